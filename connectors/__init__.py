@@ -1,0 +1,1 @@
+"""The outside world: files, MQTT, the state store and Prometheus."""

@@ -1,0 +1,105 @@
+"""Reading plant files and models from disk, and writing models."""
+
+import codecs
+import os
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from monitor.errors import InputError
+from monitor.model import Model
+from monitor.plant import Plant
+from monitor.plant.settings import SettingError
+from monitor.stages.registry import make_stages
+
+MAX_BYTES = 16 * 2**20
+
+
+@dataclass(frozen=True)
+class PlantFile:
+    """A plant, with the file that it came from."""
+
+    path: Path
+    plant: Plant
+
+    def beside(self, name: str) -> Path:
+        """Resolve a path that the plant file gives."""
+        return self.path.parent / Path(name).expanduser()
+
+    @property
+    def model_path(self) -> Path | None:
+        return self.beside(self.plant.model) if self.plant.model else None
+
+
+@contextmanager
+def blaming(path: Path | None) -> Iterator[None]:
+    """Put the plant file's name in front of any mistake in a setting."""
+    try:
+        yield
+    except SettingError as error:
+        raise InputError(f"{path}: {error}" if path else str(error)) from None
+
+
+def read_plant(path: Path) -> PlantFile:
+    """Read and validate a plant file, its stages' settings included."""
+    text = _decode(_read(path, "plant file", MAX_BYTES))
+    try:
+        table = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = 'Text needs straight "quotes", and a key may stand only once in a table.'
+        raise InputError(f"{path}: It is not valid TOML: {error}. {hint}") from None
+    except RecursionError:
+        raise InputError(f"{path}: Its tables or lists are nested too deeply.") from None
+    with blaming(path):
+        plant = Plant.parse({"name": path.stem} | table)
+        make_stages(plant)
+    return PlantFile(path, plant)
+
+
+def read_model(path: Path) -> Model:
+    data = _read(path, "model")
+    try:
+        return Model.from_bytes(data)
+    except InputError as error:
+        raise InputError(f"{path}: Cannot open this model. {error}") from None
+
+
+def write_model(model: Model, path: Path) -> None:
+    """Replace the file in one step, so that a service never reads half a model."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with draft.open("wb") as file:
+            file.write(model.to_bytes())
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        if draft.exists():
+            draft.unlink()
+        raise InputError(f"{path}: Cannot write the model: {error.strerror}.") from None
+
+
+def _read(path: Path, what: str, most: int | None = None) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(most + 1 if most else -1)
+    except OSError as error:
+        raise InputError(f"{path}: Cannot read this {what}: {error.strerror}.") from None
+    if most and len(data) > most:
+        raise InputError(f"{path}: A {what} may have at most {most // 2**20} MB. Is this one?")
+    return data
+
+
+def _decode(data: bytes) -> str:
+    """TOML is UTF-8, but editors on Windows also save UTF-16 and their own code page."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16", errors="replace")
+    else:
+        try:
+            text = data.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            text = data.decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -1,0 +1,1 @@
+"""The engine: plant description, numerical methods, stages, pipeline and alarms."""

@@ -1,0 +1,1 @@
+"""From verdicts to alarms: delays, the operator's actions, and events."""

@@ -1,0 +1,38 @@
+"""Events: the record of all that happens to a unit's alarms."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from monitor.alarms.verdicts import Category
+from monitor.plant.settings import Priority
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """One line of `events.jsonl`, and one message on the events topic."""
+
+    id: str
+    """The same whenever this event is computed or sent again."""
+    time: str
+    """ISO 8601, in UTC."""
+    unit: str
+    kind: str
+    category: Category
+    alarm: str
+    """The key by which operators acknowledge and shelve the alarm."""
+    priority: Priority
+    tags: tuple[str, ...]
+    message: str
+    stages: tuple[str, ...]
+    sample: int
+    """The number of the sample, from 0."""
+    details: Mapping[str, Any]
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = {name: getattr(self, name) for name in self.__slots__}
+        return fields | {"tags": list(self.tags), "stages": list(self.stages)}
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict(), allow_nan=False)

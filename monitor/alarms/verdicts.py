@@ -1,0 +1,45 @@
+"""What stages tell the alarm manager."""
+
+from collections.abc import Callable, Container, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+Category = Literal["process", "instrument", "leak", "data"]
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    """What is wrong, in words for an operator and in JSON for a program."""
+
+    category: Category
+    tags: tuple[str, ...]
+    """Most suspect first."""
+    message: str
+    details: Mapping[str, Any] = field(default_factory=dict)
+    stages: tuple[str, ...] = ()
+    """The stages behind it, if not just the one that gave the verdict."""
+
+
+Explanation = Finding | Callable[[int], Finding]
+"""A finding, or a function that works it out for a row of the block if an alarm is raised there."""
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    """A stage's judgement of `count` rows of a block, from `row` on.
+
+    An alarm is known by a key such as "instrument:F2", and stages that use the same key share the
+    alarm. Every key that is neither abnormal nor unknown is judged normal.
+    """
+
+    row: int
+    abnormal: Mapping[str, Explanation]
+    unknown: Container[str] = ()
+    count: int = 1
+
+
+class Delays(NamedTuple):
+    """The verdicts in a row that raise and clear an alarm. Unknown ones are passed over."""
+
+    on: int
+    off: int

@@ -1,0 +1,31 @@
+"""The one error that users are meant to read."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A file, setting or argument is wrong. The message names the cause and a likely fix."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """Return a hint at the nearest choice, to append to a message, or nothing.
+
+    >>> suggest("windwo", ["window", "share"])
+    " Did you mean 'window'?"
+    """
+    folded = {choice.casefold(): choice for choice in choices}
+    near = get_close_matches(word.casefold()[:200], folded, n=1)
+    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+
+
+def listing(names: Iterable[str], most: int = 12) -> str:
+    """Join names for a message, cutting a long list short.
+
+    >>> listing(["F1", "F2", "F3"], most=2)
+    'F1, F2 and 1 more'
+    """
+    names = list(names)
+    if len(names) > most:
+        return f"{', '.join(names[:most])} and {len(names) - most} more"
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

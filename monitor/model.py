@@ -1,0 +1,90 @@
+"""A model: what was learned from normal operation, with the settings it was learned under."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+
+from monitor.errors import InputError, listing
+from monitor.plant import Plant
+from monitor.plant.settings import SettingError
+from monitor.stages.base import Detector
+from monitor.stages.registry import make_stages
+from monitor.stored import Tree, pack, unpack
+
+_REFIT = "Run `plantwatch fit` again with this plant file."
+
+
+@dataclass(frozen=True)
+class Model:
+    """The result of `fit`."""
+
+    plant: Plant
+    learned: Tree
+    """Under "stages" what each stage learned, and under "modes" each mode's process stages."""
+    fingerprints: Tree
+    """For each stage, the settings that its fit depended on."""
+    summary: Tree
+    """What `fit` found, as JSON."""
+
+    def to_bytes(self) -> bytes:
+        # How to reach a broker has no place in a file that people pass around.
+        plant = {k: v for k, v in self.plant.table().items() if k not in ("mqtt", "model")}
+        parts = {"learned": self.learned, "fingerprints": self.fingerprints}
+        return pack({"kind": "model", "plant": plant, "summary": self.summary, **parts})
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "Model":
+        tree = unpack(data)
+        if tree.get("kind") != "model":
+            raise InputError("It is not a model.")
+        plant = Plant.parse(tree["plant"])
+        return cls(plant, tree["learned"], tree["fingerprints"], tree["summary"])
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(pack(self.learned)).hexdigest()[:16]
+
+    def settle(self, plant: Plant | None) -> Plant:
+        """Return the settings to run with: the plant's if they suit this model, else an error."""
+        if plant is None:
+            return self.plant
+        fitted = self.plant
+        plant = plant.completed(fitted.inputs, fitted.sample_period)
+        if plant.inputs != fitted.inputs:
+            plant = self._in_fitted_order(plant)
+        stages = make_stages(plant)
+        for name, stage in stages.items():
+            if name not in self.fingerprints and stage.needs_model:
+                raise SettingError(["stages", name], f"The model has no such stage. {_REFIT}")
+            _compare(["stages", name], self.fingerprints.get(name, {}), stage.fingerprint())
+        if any(isinstance(stage, Detector) for stage in stages.values()):
+            _compare([], _shared_settings(fitted), _shared_settings(plant))
+        return plant
+
+    def _in_fitted_order(self, plant: Plant) -> Plant:
+        fitted, given = self.plant.inputs, plant.inputs
+        differences = [
+            f"only the {owner} has {listing(extra)}"
+            for owner, ours, theirs in (("model", fitted, given), ("plant file", given, fitted))
+            if (extra := [tag for tag in ours if tag not in theirs])
+        ]
+        if differences:
+            problem = f"They differ from the model's: {', and '.join(differences)}. {_REFIT}"
+            raise SettingError(["tags"], problem)
+        tags = plant.table()["tags"]
+        return plant.changed(tags={name: tags[name] for name in (*fitted, *tags)})
+
+
+def _shared_settings(plant: Plant) -> Tree:
+    period = {"sample_period": plant.sample_period} if plant.sample_period else {}
+    return {"false_alarm_rate": plant.false_alarm_rate, **period}
+
+
+def _compare(at: list[str], fitted: Tree, given: Tree) -> None:
+    """Keys that the model lacks came with a later release, whose defaults change nothing."""
+    for key, value in fitted.items():
+        if given.get(key, value) != value:
+            raise SettingError(
+                [*at, key],
+                f"It is {given[key]!r}, but the model was fitted with {value!r}. {_REFIT}",
+            )

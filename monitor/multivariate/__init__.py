@@ -1,0 +1,1 @@
+"""The mathematics of process monitoring: arrays in, arrays out."""

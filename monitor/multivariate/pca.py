@@ -1,0 +1,95 @@
+"""Hotelling's T² and the squared prediction error (SPE) of a PCA model, with their limits."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from monitor.arrays import Floats, Ints
+from monitor.compiled import kernel
+from monitor.multivariate.baseline import Baseline
+from monitor.multivariate.missing import dot, fill, scale_row
+
+
+class Projection(NamedTuple):
+    """From a row of readings to its scores on all principal components."""
+
+    columns: Ints
+    mean: Floats
+    scale: Floats
+    eigenvalues: Floats
+    loadings: Floats
+    precision: Floats
+
+    @classmethod
+    def of(cls, baseline: Baseline) -> "Projection":
+        return cls(
+            baseline.columns,
+            baseline.mean,
+            baseline.scale,
+            *baseline.components,
+            baseline.precision,
+        )
+
+
+def t2_limit(components: Ints, rows: int, alpha: float) -> Floats:
+    """Return l(n² − 1) / (n(n − l)) · F(l, n − l), for l components from n rows."""
+    spare = np.maximum(rows - components, 3)
+    quantile = special.fdtri(components, spare, 1 - alpha)
+    return np.asarray(components * (rows**2 - 1.0) / (rows * spare) * quantile)
+
+
+def spe_limit(residual_eigenvalues: Floats, alpha: float) -> float:
+    """Return the limit of Jackson and Mudholkar, or Box's where their power h₀ is too small."""
+    first, second, third = (float((residual_eigenvalues**k).sum()) for k in (1, 2, 3))
+    power = 1 - 2 * first * third / (3 * second**2)
+    if power < 0.01:
+        return float(second / first * special.chdtri(first**2 / second, alpha))
+    spread = special.ndtri(1 - alpha) * power * np.sqrt(2 * second) / first
+    return float(first * (spread + second * power * (power - 1) / first**2 + 1) ** (1 / power))
+
+
+@kernel
+def project(values: Floats, model: Projection) -> tuple[Floats, Floats]:
+    """Return each row's scores, and the share of each score's variance that its tags supply.
+
+    Missing tags are filled from those present, which shrinks a score's variance to that share.
+    A row with no tag at all has NaN scores.
+    """
+    size = len(model.columns)
+    scores, shares = np.empty((len(values), size)), np.ones((len(values), size))
+    scaled, absent, picked = np.empty(size), np.empty(size, np.int64), np.empty(size)
+    for row in range(len(values)):
+        count = scale_row(values[row], model.columns, model.mean, model.scale, scaled, absent)
+        if count == size:
+            scores[row] = np.nan
+            continue
+        if count:
+            root = fill(scaled, model.precision, absent[:count])
+            for i in range(size):
+                for k in range(count):
+                    picked[k] = model.loadings[i, absent[k]]
+                lost = 0.0
+                for k in range(count):
+                    lost += dot(root[k, : k + 1], picked) ** 2
+                shares[row, i] = max(1 - lost / model.eigenvalues[i], 1e-6)
+        for i in range(size):
+            scores[row, i] = dot(model.loadings[i], scaled)
+    return scores, shares
+
+
+@kernel
+def t2_and_spe(values: Floats, model: Projection, components: int) -> Floats:
+    """Return T², SPE, and the share of each one's usual size that the tags present supply."""
+    scores, shares = project(values, model)
+    out = np.zeros((4, len(values)))
+    residual = model.eigenvalues[components:].sum()
+    for row in range(len(values)):
+        for i, eigenvalue in enumerate(model.eigenvalues):
+            if i < components:
+                out[0, row] += scores[row, i] ** 2 / eigenvalue
+                out[2, row] += shares[row, i] / components
+            else:
+                out[1, row] += scores[row, i] ** 2
+                out[3, row] += shares[row, i] * eigenvalue / residual
+    return out

@@ -1,0 +1,76 @@
+"""One entry of a plant file's [tags] table."""
+
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from monitor.errors import InputError
+from monitor.plant.priors import Prior
+from monitor.plant.settings import Duration, Priority, SettingError, Settings
+
+
+def _check_sigma(value: object) -> object:
+    relative = isinstance(value, str) and value.strip().endswith("%")
+    try:
+        size = float(str(value).strip().removesuffix("%"))
+    except ValueError:
+        size = 0.0
+    if not 0 < size < float("inf"):
+        raise InputError(
+            f'It should be a positive number or a share of the reading such as "2%", '
+            f"but it is {value!r}."
+        )
+    return f"{size}%" if relative else size
+
+
+Sigma = Annotated[float | str, BeforeValidator(_check_sigma)]
+
+
+class Tag(Settings):
+    """A measured value, an unmeasured stream or a constant."""
+
+    description: str = ""
+    """Words for operators, used in messages in place of the name."""
+    unit: str = ""
+    """The engineering unit."""
+    priority: Priority | None = None
+    """The priority of alarms on this instrument."""
+
+    max_age: Duration | None = None
+    """How long a reading stands in for later samples before it is stale."""
+    states: dict[str, float] = Field(default_factory=dict)
+    """Numbers for the words that this tag takes, such as product grades."""
+    range: tuple[float, float] | None = None
+    """The instrument's span. A reading outside it raises an alarm."""
+    watch: bool = True
+    """Whether the process stages use this tag."""
+
+    sigma: Sigma | None = None
+    """The standard deviation of one sample's error, or a share such as "2%"."""
+    mtbf: Annotated[Duration, Field(gt=0)] | None = None
+    """The mean time between failures, as a first guess."""
+    age: Duration = 0.0
+    """The time since the instrument was last checked, when monitoring starts."""
+    measured: bool = True
+    constant: float | None = None
+    min: float | None = None
+    max: float | None = None
+    start: float | None = None
+    """A starting value for a nonlinear solve."""
+    value: float | None = None
+    """The reading, for `plantwatch reconcile`."""
+    prior: Prior | None = None
+    """The reading as a distribution, for `plantwatch reconcile`."""
+
+    @model_validator(mode="after")
+    def _check_bounds(self) -> Self:
+        if self.min is not None and self.max is not None and self.min >= self.max:
+            raise SettingError(["max"], f"It must be above min, which is {self.min:g}.")
+        if self.range and self.range[0] >= self.range[1]:
+            raise SettingError(["range"], "Write the low end first, then the high end.")
+        return self
+
+    @property
+    def is_input(self) -> bool:
+        """Whether the tag's values come with the data."""
+        return self.measured and self.constant is None

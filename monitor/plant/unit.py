@@ -1,0 +1,119 @@
+"""A whole plant file."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Annotated, Any, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
+
+from pydantic import Field, field_validator, model_validator
+
+from monitor.equations import Expression, names, parse_equation
+from monitor.errors import InputError, suggest
+from monitor.plant.inputs import InputSettings
+from monitor.plant.mqtt import MqttSettings
+from monitor.plant.settings import Duration, SettingError, Settings
+from monitor.plant.tags import Tag
+from monitor.plant.watching import AlarmSettings
+
+MAX_TAGS = 20_000
+MAX_NAME = 500
+
+Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME)]
+
+
+class Plant(Settings):
+    """One unit: its tags, balances and stages."""
+
+    name: Name = "unit"
+    description: str = ""
+    sample_period: Annotated[Duration, Field(gt=0)] | None = None
+    """The time between samples. By default it is found from the data."""
+    timezone: str = "UTC"
+    """The zone of times in files that name none, and of times shown to operators."""
+    model: str | None = None
+    """The model file, relative to the plant file."""
+    false_alarm_rate: float = Field(default=0.01, gt=0, lt=0.5)
+    """The share of normal samples that may count as abnormal, all process stages together."""
+    correlations: tuple[tuple[str, str, Annotated[float, Field(gt=-1, lt=1)]], ...] = ()
+    """Correlations between the errors of pairs of meters."""
+    mqtt: MqttSettings | None = None
+    input: InputSettings = Field(default_factory=InputSettings)
+    alarms: AlarmSettings = Field(default_factory=AlarmSettings)
+    tags: dict[Name, Tag] = Field(default_factory=dict)
+    balances: dict[Name, str] = Field(default_factory=dict)
+    stages: dict[str, dict[str, Any]] | None = None
+    """Each stage's settings. Exactly these stages run; with no table, the defaults."""
+
+    @field_validator("tags", mode="before")
+    @classmethod
+    def _limit_tags(cls, tags: object) -> object:
+        if isinstance(tags, dict) and len(tags) > MAX_TAGS:
+            raise InputError(f"There are {len(tags):,} tags, and a unit may have {MAX_TAGS:,}.")
+        return tags
+
+    @field_validator("timezone")
+    @classmethod
+    def _check_zone(cls, zone: str) -> str:
+        try:
+            ZoneInfo(zone)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            hint = suggest(zone, available_timezones()) or ' Write it like "Europe/Berlin".'
+            raise InputError(f"{zone!r} is not a time zone.{hint}") from None
+        return zone
+
+    @model_validator(mode="after")
+    def _check_references(self) -> Self:
+        for name, sides in self.equations.items():
+            self.require_tags(names(*sides), ["balances", name])
+        for position, (first, second, _) in enumerate(self.correlations):
+            self.require_tags([first, second], ["correlations", position])
+        return self
+
+    def require_tags(self, wanted: Iterable[str], key: Sequence[str | int]) -> None:
+        """Refuse unknown tags named at `key`. Without [tags], this waits for the data."""
+        for tag in wanted if self.tags else ():
+            if tag not in self.tags:
+                hint = suggest(tag, self.tags) or " Add it to [tags]."
+                raise SettingError(key, f"Unknown tag {tag!r}.{hint}")
+
+    @cached_property
+    def equations(self) -> dict[str, tuple[Expression, Expression]]:
+        """The two sides of each balance."""
+        parsed = {}
+        for name, text in self.balances.items():
+            try:
+                parsed[name] = parse_equation(text)
+            except InputError as error:
+                raise SettingError(["balances", name], str(error)) from None
+        return parsed
+
+    @cached_property
+    def inputs(self) -> tuple[str, ...]:
+        """The tags that come with the data: the columns of every block that a stage sees."""
+        return tuple(name for name, tag in self.tags.items() if tag.is_input)
+
+    @property
+    def period(self) -> float:
+        """The sample period in seconds; one second if nothing has said otherwise."""
+        return self.sample_period or 1.0
+
+    def label(self, tag: str) -> str:
+        """Name a tag for an operator."""
+        description = self.tags[tag].description if tag in self.tags else ""
+        return f"{description} ({tag})" if description else tag
+
+    def table(self) -> dict[str, Any]:
+        """Return what was set, as plain data that `parse` takes."""
+        return self.model_dump(mode="json", exclude_unset=True, by_alias=True)
+
+    def changed(self, **keys: Any) -> "Plant":
+        return Plant.parse(self.table() | keys)
+
+    def completed(self, tags: Sequence[str], period: float | None) -> "Plant":
+        """Take the tags and the sample period from the data, where the plant file gives none."""
+        found: dict[str, Any] = {}
+        if not self.tags:
+            found["tags"] = {tag: {} for tag in tags}
+        if period and not self.sample_period:
+            found["sample_period"] = period
+        return self.changed(**found) if found else self

@@ -1,0 +1,35 @@
+"""The tables of a plant file that say when and how the unit is watched."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from monitor.plant.settings import Duration, Priority, Settings
+
+
+class Priorities(Settings):
+    """The priority of each category of alarm."""
+
+    process: Priority = "high"
+    leak: Priority = "high"
+    instrument: Priority = "medium"
+    data: Priority = "low"
+
+
+class AlarmSettings(Settings):
+    """Delays, priorities, and protection against chatter and floods."""
+
+    on_delay: int = Field(default=6, ge=1)
+    """Abnormal samples in a row that raise a process alarm."""
+    off_delay: int = Field(default=20, ge=1)
+    """Normal samples in a row that clear it."""
+    priorities: Priorities = Priorities()
+    chatter_count: int = Field(default=3, ge=2)
+    """An alarm raised this often within `chatter_window` is slower to clear."""
+    chatter_window: Duration | None = None
+    """By default 120 sample periods, and at least 10 minutes."""
+    flood_count: int = Field(default=10, ge=2)
+    """More alarms than this within `flood_window` are a flood."""
+    flood_window: Annotated[Duration, Field(gt=0)] = 600.0
+    max_shelve: Duration = 7 * 86_400.0
+    """The longest time for which an operator may shelve an alarm."""

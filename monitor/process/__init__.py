@@ -1,0 +1,1 @@
+"""The process stages as a team: one calibration, one verdict, one diagnosis."""

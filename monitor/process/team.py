@@ -1,0 +1,73 @@
+"""The process stages of one mode of operation, and their joint verdict."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from monitor.alarms.verdicts import Finding, Verdict
+from monitor.arrays import Floats, rounded, runs
+from monitor.multivariate.diagnosis import suspects
+from monitor.plant import Plant
+from monitor.process.training import make_detectors
+from monitor.samples import Samples
+from monitor.stages.base import Block
+from monitor.stored import Tree
+
+PROCESS = "process"
+
+
+class Team:
+    """Detectors that share one calibration."""
+
+    def __init__(self, plant: Plant, learned: Tree) -> None:
+        self.plant = plant
+        self.learned = learned
+        self.detectors = make_detectors(plant)
+        for name, detector in self.detectors.items():
+            detector.learned = learned["stages"][name]
+            detector.start()
+        self._charts = [
+            (name, statistic, limit, learned["factors"].get(f"{name}.{statistic}", 1.0))
+            for name, detector in self.detectors.items()
+            for statistic, limit in detector.charts.items()
+        ]
+
+    def score(self, block: Block) -> Floats:
+        """Calibrate the limits in the block's results, and return the largest statistic ÷ limit.
+
+        It is NaN where the verdict is unknown: nothing is over its limit, and a chart has no value.
+        """
+        ratios = np.full((len(self._charts), len(block.times)), np.nan)
+        for ratio, (name, statistic, limit, factor) in zip(ratios, self._charts, strict=True):
+            if result := block.results.get(name):
+                limits = result.columns[limit]
+                limits *= factor
+                np.divide(result.columns[statistic], limits, out=ratio)
+        largest = np.fmax.reduce(ratios)
+        score: Floats = np.where(largest > 1, largest, ratios.max(axis=0))
+        return score
+
+    def verdicts(
+        self, block: Block, abnormal: Floats, recent: Callable[[int, int], Samples]
+    ) -> Sequence[Verdict]:
+        finding = {PROCESS: lambda row: self._explain(block, row, recent)}
+        return [
+            Verdict(start, finding if abnormal[start] else {}, count=stop - start)
+            for start, stop in runs(np.fmax(abnormal, -1))
+            if abnormal[start] >= 0
+        ]
+
+    def _explain(self, block: Block, row: int, recent: Callable[[int, int], Samples]) -> Finding:
+        model = self.learned["diagnosis"]
+        values = recent(row, self.plant.alarms.on_delay).values[:, model["columns"]]
+        found = suspects((values - model["mean"]) / model["scale"], model["precision"], 5)
+        tags = tuple(self.plant.inputs[model["columns"][s.column]] for s in found)
+        over = {
+            name: self.detectors[name].explain(block, result, row)
+            for name, statistic, limit, _ in self._charts
+            if (result := block.results.get(name))
+            and result.columns[statistic][row] > result.columns[limit][row]
+        }
+        details = {"contributions": [rounded(s.contribution) for s in found], **over}
+        message = f"The process has changed, most of all {self.plant.label(tags[0])}."
+        return Finding("process", tags, message, details, tuple(over))

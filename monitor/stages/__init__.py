@@ -1,0 +1,1 @@
+"""Stages wrap the numerical methods in streaming state."""

@@ -1,0 +1,74 @@
+"""The `cpc` stage."""
+
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from monitor.history import History
+from monitor.multivariate.cpc import Window, slide
+from monitor.multivariate.pca import Projection, project, t2_limit
+from monitor.plant import Plant, Settings
+from monitor.stages.base import Block, Detector, Result
+
+
+class CpcSettings(Settings):
+    """The [stages.cpc] table."""
+
+    window: int = Field(default=50, ge=3, le=100_000)
+    """The samples in the moving window."""
+    share: float = Field(default=0.7, gt=0, le=1)
+    """The share of the window's change that the chosen components must hold."""
+    limit: Literal["calibrated", "published"] = "calibrated"
+
+
+class Cpc(Detector[CpcSettings]):
+    """T² over the principal components that have changed most (Tong, Yan and Ma, 2013).
+
+    The window starts out holding the reference rows, so the first sample already has a verdict.
+    """
+
+    settings_type = CpcSettings
+
+    def __init__(self, settings: CpcSettings, plant: Plant) -> None:
+        super().__init__(settings, plant)
+        self.calibrated = settings.limit == "calibrated"
+
+    @property
+    def charts(self) -> Mapping[str, str]:
+        return {"t2": "limit"}
+
+    @property
+    def quantities(self) -> Sequence[str]:
+        return ("t2", "limit", "components")
+
+    def fit(self, history: History) -> Sequence[str]:
+        baseline, length = history.baseline, self.settings.window
+        projection = Projection.of(baseline)
+        usable = np.flatnonzero(~np.isnan(history.values[:, baseline.columns]).all(axis=1))
+        counts = np.arange(1, len(baseline.columns) + 1)
+        self.learned = {
+            "projection": projection._asdict(),
+            "reference": project(history.values[np.resize(usable, length)], projection)[0],
+            "limits": t2_limit(counts, baseline.rows, self.plant.false_alarm_rate),
+        }
+        if len(usable) < length:
+            return [f"The history has {len(usable)} rows, fewer than the cpc window of {length}."]
+        return ()
+
+    def start(self) -> None:
+        self._projection = Projection(**self.learned["projection"])
+        self.state = Window.holding(self.learned["reference"])._asdict()
+        self._reference = self.state["products"].copy()
+
+    def update(self, block: Block) -> Result:
+        t2, limit, components = slide(
+            Window(**self.state),
+            self._reference,
+            self._projection.eigenvalues,
+            self.settings.share,
+            self.learned["limits"],
+            *project(block.values, self._projection),
+        )
+        return Result({"t2": t2, "limit": limit, "components": components})

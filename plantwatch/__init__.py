@@ -1,0 +1,1 @@
+"""plantwatch watches a plant's sensors: has the process changed, and which instrument is lying?"""

@@ -1,0 +1,48 @@
+"""`plantwatch fit`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from plantwatch import reading, terminal
+
+
+def command(
+    data: terminal.Data,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The model file to write.")],
+    plant: terminal.PlantOption = None,
+    rows: reading.Rows = None,
+    since: reading.Since = None,
+    until: reading.Until = None,
+    ignore: reading.Ignore = None,
+    timezone: reading.Timezone = None,
+    date_order: reading.DateOrder = None,
+    decimal: reading.Decimal = None,
+    encoding: reading.Encoding = None,
+    as_json: terminal.Json = False,
+) -> None:
+    """Learn normal operation from history."""
+    from plantwatch.offline import fit
+
+    options = reading.reading_options(ignore, timezone, date_order, decimal, encoding)
+    with terminal.progress("Fitting") as moved:
+        model = fit(
+            data,
+            plant,
+            output=output,
+            rows=rows,
+            since=since,
+            until=until,
+            reading=options,
+            progress=moved,
+        )
+    if as_json:
+        terminal.print_json(model.summary)
+        return
+    terminal.say(f"Learned {len(model.plant.inputs)} tags from {model.summary['rows']:,} rows.")
+    for warning in model.summary["warnings"]:
+        terminal.warn(warning)
+    terminal.suggest_next(
+        "try it on other history", "replay", "DATA", "-m", output, "-o", "results"
+    )

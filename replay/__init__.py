@@ -1,0 +1,1 @@
+"""Offline work: fitting, replay, scoring, simulated plants and reports."""
