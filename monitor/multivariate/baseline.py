@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from monitor.arrays import Bools, Floats, Ints
 from monitor.errors import InputError
@@ -12,6 +13,7 @@ from monitor.multivariate.missing import fill_rows
 FEWEST_ROWS = 10
 SMALLEST_EIGENVALUE = 1e-8  # so that a relation may break by rounding, 1e-4 sigma, and no more
 _EM_STEPS = 30
+_CHUNK = 4096
 
 
 @dataclass(frozen=True)
@@ -19,30 +21,34 @@ class Baseline:
     """The first two moments of the columns that can be modelled."""
 
     columns: Ints
-    """Those that are watched, vary, and have a value in at least half of the rows."""
     mean: Floats
     scale: Floats
     correlation: Floats
     rows: int
 
     @classmethod
-    def fit(cls, values: Floats, watched: Bools) -> "Baseline":
-        present = ~np.isnan(values) & watched
-        rows = int(present.any(axis=1).sum())
-        if rows < FEWEST_ROWS:
-            raise InputError(
-                f"There are {rows} usable rows, and the process stages need at least "
-                f"{FEWEST_ROWS}. Give a longer history."
-            )
-        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-        varies = high - low > 1e-12 * np.abs(high)
-        columns = np.flatnonzero(varies & (2 * present.sum(axis=0) >= rows))
-        if not len(columns):
-            raise InputError("Every watched tag is constant or mostly missing in this history.")
-        kept = values[np.ix_(present[:, columns].any(axis=1), columns)]
-        mean, covariance = moments(kept)
-        scale = np.sqrt(np.diag(covariance))
-        return cls(columns, mean, scale, covariance / np.outer(scale, scale), len(kept))
+    def fit(cls, values: Floats, watched: Bools, slack: Floats | None = None) -> "Baseline":
+        """Fit, as if each column had white noise of the variance `slack` added to it."""
+        columns = modelled_columns(values, watched)
+        scaled = values.take(columns, axis=1)
+        mean = np.nanmean(scaled, axis=0)
+        scaled -= mean
+        scale = np.fmax(np.fmax.reduce(scaled), -np.fmin.reduce(scaled))
+        scaled /= scale
+        scale *= (spread := np.nanstd(scaled, axis=0))
+        scaled /= spread
+        centre, covariance, rows = moments(scaled)
+        if slack is not None:
+            covariance += np.diag(slack[columns] / scale**2)
+        return cls.of(columns, mean + centre * scale, scale, covariance, rows)
+
+    @classmethod
+    def of(
+        cls, columns: Ints, mean: Floats, scale: Floats, covariance: Floats, rows: int
+    ) -> "Baseline":
+        """Make one from a covariance matrix in units of `scale`."""
+        spread = np.sqrt(np.maximum(np.diag(covariance), SMALLEST_EIGENVALUE))
+        return cls(columns, mean, scale * spread, covariance / np.outer(spread, spread), rows)
 
     def scaled(self, values: Floats) -> Floats:
         scaled = values.take(self.columns, axis=1)
@@ -60,6 +66,23 @@ class Baseline:
         return precision_of(*self.components)
 
 
+def modelled_columns(values: Floats, watched: Bools) -> Ints:
+    """Return the columns that are watched, vary, and have a value in at least half of the rows."""
+    present = ~np.isnan(values) & watched
+    rows = int(present.any(axis=1).sum())
+    if rows < FEWEST_ROWS:
+        raise InputError(
+            f"There are {rows} usable rows, and the process stages need at least "
+            f"{FEWEST_ROWS}. Give a longer history."
+        )
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    varies = high - low > 1e-12 * np.abs(high)
+    columns = np.flatnonzero(varies & (2 * present.sum(axis=0) >= rows))
+    if not len(columns):
+        raise InputError("Every watched tag is constant or mostly missing in this history.")
+    return columns
+
+
 def principal_components(correlation: Floats, rows: int) -> tuple[Floats, Floats]:
     """Decompose a correlation matrix, with every eigenvalue safe to divide by."""
     eigenvalues, vectors = np.linalg.eigh(correlation)
@@ -73,30 +96,43 @@ def precision_of(eigenvalues: Floats, loadings: Floats) -> Floats:
     return (loadings.T / eigenvalues) @ loadings
 
 
-def moments(values: Floats) -> tuple[Floats, Floats]:
-    """Return the mean and covariance, by expectation-maximisation where values are missing.
+def moments(values: Floats, lags: int = 0) -> tuple[Floats, Floats, int]:
+    """Return the mean and covariance of scaled rows, and the number of rows behind them.
 
-    Pairwise estimates would blur the plant's near-exact relations, which detect the most.
+    With lags, each row is joined with those before it, newest first. Rows of NaN are passed over.
+    Missing cells are handled by expectation-maximisation: pairwise estimates would blur the
+    plant's near-exact relations, which detect the most.
     """
-    rows, size = values.shape
-    mean = np.nanmean(values, axis=0)
-    scaled = values - mean
-    scale = np.sqrt(np.nanmean(scaled**2, axis=0))
-    scale[scale == 0] = 1.0
-    scaled /= scale
-    gappy = np.isnan(scaled).any(axis=1)
-    whole, partial = scaled[~gappy], scaled[gappy]
-    whole_sum, whole_products = whole.sum(axis=0), whole.T @ whole
+    size = values.shape[1] * (lags + 1)
+    missing = np.isnan(values)
+    empty, gappy = (
+        sliding_window_view(np.concatenate([np.ones(lags, bool), flags]), lags + 1).any(axis=1)
+        for flags in (missing.all(axis=1), missing.any(axis=1))
+    )
+    whole, partial = np.flatnonzero(~gappy), np.flatnonzero(gappy & ~empty)
+    rows = len(whole) + len(partial)
+    if rows < 3:
+        raise InputError("Too few usable rows follow each other. Is the sample period right?")
     centre, precision, fit = np.zeros(size), np.eye(size), np.inf
+
+    def sums(chosen: Ints) -> tuple[Floats, Floats]:
+        first, second = np.zeros(size), np.zeros((size, size))
+        for start in range(0, len(chosen), _CHUNK):
+            chunk = chosen[start : start + _CHUNK]
+            joined = values[chunk[:, None] - np.arange(lags + 1)].reshape(len(chunk), size)
+            second += fill_rows(joined, centre, precision)
+            first += joined.sum(axis=0)
+            second += joined.T @ joined
+        return first, second
+
+    whole_sum, whole_products = sums(whole)
     if len(partial) and len(whole) > 3 * size:
-        start = np.atleast_2d(np.cov(whole.T)) + 1e-6 * np.eye(size)
+        start = whole_products / len(whole) + 1e-6 * np.eye(size)
         precision = precision_of(*principal_components(start, len(whole)))
     for _ in range(_EM_STEPS):
-        filled = partial.copy()
-        spread = fill_rows(filled, centre, precision)
-        centre = (whole_sum + filled.sum(axis=0)) / rows
-        products = whole_products + filled.T @ filled + spread
-        covariance = (products - rows * np.outer(centre, centre)) / (rows - 1)
+        total, products = sums(partial)
+        centre = (whole_sum + total) / rows
+        covariance = (whole_products + products - rows * np.outer(centre, centre)) / (rows - 1)
         if not len(partial):
             break
         eigenvalues, loadings = principal_components(covariance, rows)
@@ -104,4 +140,4 @@ def moments(values: Floats) -> tuple[Floats, Floats]:
         if abs(fit - before) < 1e-3 * size:
             break
         precision = precision_of(eigenvalues, loadings)
-    return mean + centre * scale, covariance * np.outer(scale, scale)
+    return centre, covariance, rows

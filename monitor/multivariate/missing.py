@@ -22,6 +22,25 @@ def dot(first: Floats, second: Floats) -> float:
 
 
 @kernel
+def multiply(vector: Floats, matrix: Floats, out: Floats) -> None:
+    """Write vector @ matrix into `out`, four rows at a time to spare loads and stores."""
+    out[:] = 0.0
+    whole = len(vector) - len(vector) % 4
+    for i in range(0, whole, 4):
+        a, b, c, d = vector[i], vector[i + 1], vector[i + 2], vector[i + 3]
+        for j in range(len(out)):
+            out[j] += (
+                a * matrix[i, j]
+                + b * matrix[i + 1, j]
+                + c * matrix[i + 2, j]
+                + d * matrix[i + 3, j]
+            )
+    for i in range(whole, len(vector)):
+        for j in range(len(out)):
+            out[j] += vector[i] * matrix[i, j]
+
+
+@kernel
 def scale_row(
     row: Floats, columns: Ints, mean: Floats, scale: Floats, scaled: Floats, absent: Ints
 ) -> int:
@@ -39,52 +58,89 @@ def scale_row(
 
 
 @kernel
-def uncertainty_root(precision: Floats, absent: Ints) -> Floats:
-    """Return the lower triangular G with G′G = K_MM⁻¹, by inverting a Cholesky factor."""
-    size = len(absent)
-    lower, inverse = np.zeros((size, size)), np.zeros((size, size))
-    for i in range(size):
+def part(matrix: Floats, rows: Ints) -> Floats:
+    """Return the square part of a matrix at these rows and the same columns."""
+    out = np.empty((len(rows), len(rows)))
+    for i in range(len(rows)):
+        for j in range(len(rows)):
+            out[i, j] = matrix[rows[i], rows[j]]
+    return out
+
+
+@kernel
+def cholesky(matrix: Floats) -> Floats:
+    """Return the lower triangular L with LL′ = matrix, which rounding cannot make fail."""
+    lower = np.zeros_like(matrix)
+    for i in range(len(matrix)):
         for j in range(i + 1):
-            entry = precision[absent[i], absent[j]]
-            rest = entry - dot(lower[i, :j], lower[j, :j])
-            lower[i, j] = rest / lower[j, j] if j < i else np.sqrt(max(rest, 1e-14 * entry))
-        inverse[i, i] = 1.0
-        for j in range(i):
-            for k in range(j + 1):
-                inverse[i, k] -= lower[i, j] * inverse[j, k]
-        for k in range(i + 1):
-            inverse[i, k] /= lower[i, i]
-    return inverse
+            rest = matrix[i, j] - dot(lower[i, :j], lower[j, :j])
+            lower[i, j] = rest / lower[j, j] if j < i else np.sqrt(max(rest, 1e-14 * matrix[i, i]))
+    return lower
+
+
+@kernel
+def solve_lower(lower: Floats, vector: Floats) -> None:
+    """Replace v by L⁻¹v."""
+    for i in range(len(vector)):
+        vector[i] = (vector[i] - dot(lower[i, :i], vector[:i])) / lower[i, i]
+
+
+@kernel
+def solve_upper(lower: Floats, vector: Floats) -> None:
+    """Replace v by L′⁻¹v."""
+    for i in range(len(vector) - 1, -1, -1):
+        vector[i] /= lower[i, i]
+        for k in range(i):
+            vector[k] -= lower[i, k] * vector[i]
+
+
+@kernel
+def explained(lower: Floats, rows: Floats, at: Ints) -> Floats:
+    """Return v′(LL′)⁻¹v for each row, where v is the row's entries `at`."""
+    out, picked = np.empty(len(rows)), np.empty(len(at))
+    for i in range(len(rows)):
+        for k in range(len(at)):
+            picked[k] = rows[i, at[k]]
+        solve_lower(lower, picked)
+        out[i] = dot(picked, picked)
+    return out
 
 
 @kernel
 def fill(vector: Floats, precision: Floats, absent: Ints) -> Floats:
-    """Put the conditional means in place of the absent values, and return `uncertainty_root`."""
-    root = uncertainty_root(precision, absent)
-    pull = np.empty(len(absent))
+    """Put the conditional means in place of the absent values. Return K_MM's Cholesky factor."""
+    lower, pull = cholesky(part(precision, absent)), np.empty(len(absent))
     for j in absent:
         vector[j] = 0.0
     for i in range(len(absent)):
         pull[i] = dot(precision[absent[i]], vector)
+    solve_lower(lower, pull)
+    solve_upper(lower, pull)
     for i in range(len(absent)):
-        step = dot(root[i], pull)
-        for k in range(i + 1):
-            vector[absent[k]] -= root[i, k] * step
-    return root
+        vector[absent[i]] = -pull[i]
+    return lower
 
 
 @kernel
 def fill_rows(rows: Floats, centre: Floats, precision: Floats) -> Floats:
     """Fill each NaN in place, and return the sum of the rows' conditional covariances."""
-    spread = np.zeros_like(precision)
+    spread, absent = np.zeros_like(precision), np.empty(len(centre), np.int64)
     for row in rows:
-        absent = np.flatnonzero(np.isnan(row))
-        if len(absent):
-            row[:] -= centre
-            root = fill(row, precision, absent)
-            row[:] += centre
-            for i in range(len(absent)):
-                for a in range(i + 1):
-                    for b in range(i + 1):
-                        spread[absent[a], absent[b]] += root[i, a] * root[i, b]
+        count = 0
+        for j in range(len(row)):
+            if np.isnan(row[j]):
+                absent[count] = j
+                count += 1
+        if not count:
+            continue
+        vector, column = row - centre, np.empty(count)
+        lower = fill(vector, precision, absent[:count])
+        for a in range(count):
+            row[absent[a]] = vector[absent[a]] + centre[absent[a]]
+            column[:] = 0.0
+            column[a] = 1.0
+            solve_lower(lower, column)
+            solve_upper(lower, column)
+            for b in range(count):
+                spread[absent[a], absent[b]] += column[b]
     return spread

@@ -8,7 +8,7 @@ from scipy import special
 from monitor.arrays import Floats, Ints
 from monitor.compiled import kernel
 from monitor.multivariate.baseline import Baseline
-from monitor.multivariate.missing import dot, fill, scale_row
+from monitor.multivariate.missing import explained, fill, multiply, scale_row
 
 
 class Projection(NamedTuple):
@@ -19,17 +19,14 @@ class Projection(NamedTuple):
     scale: Floats
     eigenvalues: Floats
     loadings: Floats
+    """One component a column."""
     precision: Floats
 
     @classmethod
     def of(cls, baseline: Baseline) -> "Projection":
-        return cls(
-            baseline.columns,
-            baseline.mean,
-            baseline.scale,
-            *baseline.components,
-            baseline.precision,
-        )
+        eigenvalues, loadings = baseline.components
+        scaling = baseline.columns, baseline.mean, baseline.scale
+        return cls(*scaling, eigenvalues, loadings.T.copy(), baseline.precision)
 
 
 def t2_limit(components: Ints, rows: int, alpha: float) -> Floats:
@@ -58,23 +55,18 @@ def project(values: Floats, model: Projection) -> tuple[Floats, Floats]:
     """
     size = len(model.columns)
     scores, shares = np.empty((len(values), size)), np.ones((len(values), size))
-    scaled, absent, picked = np.empty(size), np.empty(size, np.int64), np.empty(size)
+    scaled, absent = np.empty(size), np.empty(size, np.int64)
     for row in range(len(values)):
         count = scale_row(values[row], model.columns, model.mean, model.scale, scaled, absent)
         if count == size:
             scores[row] = np.nan
             continue
         if count:
-            root = fill(scaled, model.precision, absent[:count])
+            lower = fill(scaled, model.precision, absent[:count])
+            lost = explained(lower, model.loadings.T, absent[:count])
             for i in range(size):
-                for k in range(count):
-                    picked[k] = model.loadings[i, absent[k]]
-                lost = 0.0
-                for k in range(count):
-                    lost += dot(root[k, : k + 1], picked) ** 2
-                shares[row, i] = max(1 - lost / model.eigenvalues[i], 1e-6)
-        for i in range(size):
-            scores[row, i] = dot(model.loadings[i], scaled)
+                shares[row, i] = max(1 - lost[i] / model.eigenvalues[i], 1e-6)
+        multiply(scaled, model.loadings, scores[row])
     return scores, shares
 
 

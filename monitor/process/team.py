@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from monitor.alarms.verdicts import Finding, Verdict
-from monitor.arrays import Floats, rounded, runs
-from monitor.multivariate.diagnosis import suspects
+from monitor.arrays import Floats, runs
+from monitor.multivariate.diagnosis import Reference, diagnose, from_the_mean, given_the_others
 from monitor.plant import Plant
 from monitor.process.training import make_detectors
+from monitor.process.wording import describe
 from monitor.samples import Samples
 from monitor.stages.base import Block
 from monitor.stored import Tree
@@ -58,16 +59,16 @@ class Team:
         ]
 
     def _explain(self, block: Block, row: int, recent: Callable[[int, int], Samples]) -> Finding:
-        model = self.learned["diagnosis"]
-        values = recent(row, self.plant.alarms.on_delay).values[:, model["columns"]]
-        found = suspects((values - model["mean"]) / model["scale"], model["precision"], 5)
-        tags = tuple(self.plant.inputs[model["columns"][s.column]] for s in found)
         over = {
             name: self.detectors[name].explain(block, result, row)
             for name, statistic, limit, _ in self._charts
             if (result := block.results.get(name))
             and result.columns[statistic][row] > result.columns[limit][row]
         }
-        details = {"contributions": [rounded(s.contribution) for s in found], **over}
-        message = f"The process has changed, most of all {self.plant.label(tags[0])}."
-        return Finding("process", tags, message, details, tuple(over))
+        samples, reference = recent(row, 240), Reference(**self.learned["diagnosis"])
+        views = [
+            given_the_others(samples.values, reference),
+            from_the_mean(samples.values, reference),
+        ]
+        views += filter(None, (self.detectors[name].departures(samples.values) for name in over))
+        return describe(self.plant, samples, diagnose(views, self.plant.alarms.on_delay), over)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from monitor.alarms.actions import Inspection
 from monitor.alarms.verdicts import Delays, Verdict
@@ -11,6 +11,9 @@ from monitor.arrays import Floats, Ints
 from monitor.history import History
 from monitor.plant import Plant, Settings
 from monitor.stored import Tree
+
+if TYPE_CHECKING:
+    from monitor.multivariate.diagnosis import Departures
 
 
 class Reading(NamedTuple):
@@ -156,6 +159,10 @@ class Detector(Stage[S]):
 
     def interrupt(self) -> None:
         self.start()
+
+    def departures(self, values: Floats) -> "Departures | None":
+        """Offer the diagnosis a view of its own on the latest rows, leaving `state` alone."""
+        return None
 
     def explain(self, block: Block, result: Result, row: int) -> Mapping[str, Any]:
         """Return JSON for an alarm at a row where this stage is over a limit."""

@@ -14,6 +14,7 @@ GROUP = "plantwatch.stages"
 BUILT_IN = {
     "pca": "monitor.stages.pca:Pca",
     "cpc": "monitor.stages.cpc:Cpc",
+    "dynamic": "monitor.stages.dynamic:Dynamic",
     "cusum": "monitor.stages.cusum:Cusum",
     "shewhart": "monitor.stages.shewhart:Shewhart",
     "variability": "monitor.stages.variability:Variability",
@@ -21,7 +22,7 @@ BUILT_IN = {
     "reconcile": "monitor.stages.reconcile:Reconcile",
     "soft_sensor": "monitor.stages.soft_sensor:SoftSensor",
 }
-DEFAULTS = ("cpc", "cusum")
+DEFAULTS = ("cpc", "dynamic", "cusum")
 DEFAULTS_WITH_BALANCES = ("bayes", "reconcile")
 
 

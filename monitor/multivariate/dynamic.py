@@ -1,0 +1,259 @@
+"""Predicting each sample from those before it, and judging the errors.
+
+With scaled tags z, the error e = z_t − B′(z_{t−1}, …, z_{t−p}) has precision matrix K. Three
+statistics watch it: T² = e′Ke; a moving average of T² per tag present; and the largest moving
+average of (Ke)_j² / K_jj, the squared error of one tag given all the others.
+
+Missing cells are the state of an exact Kalman filter, so what is unknown about a tag's past widens
+just the predictions that rest on it. At a start, the whole past is missing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from monitor.arrays import Floats, Ints
+from monitor.compiled import kernel
+from monitor.multivariate.baseline import precision_of, principal_components
+from monitor.multivariate.missing import (
+    cholesky,
+    dot,
+    explained,
+    multiply,
+    part,
+    scale_row,
+    solve_lower,
+    solve_upper,
+)
+
+RIDGE = 1.0  # rows' worth of belief that the past says nothing
+POOLED, PER_TAG = 0.2, 0.1  # the weight of the newest sample in each moving average
+# The averages remember no more than this, so that they fall soon after a great upset ends.
+_POOLED_CEILING, _PER_TAG_CEILING = 5.0, 8.0
+_SPIKE = 36.0  # the first squared error above this is scored, but not remembered
+_TAIL = 0.005
+_QUIET = 10  # samples with no such error, after which the next counts as a first
+
+
+class Predictor(NamedTuple):
+    """A vector autoregression on scaled tags."""
+
+    columns: Ints
+    mean: Floats
+    scale: Floats
+    coefficients: Floats
+    precision: Floats
+    past_precision: Floats
+    """Of the lagged tags, when nothing is known of them."""
+    weights: Floats
+    """At most 1; less for a tag whose errors come in bursts, which would else set the limit."""
+
+
+class Filter(NamedTuple):
+    """What the filter remembers."""
+
+    cells: Floats
+    """The latest rows, newest first, with estimates where values were missing."""
+    unknown: Ints
+    """The positions of those estimates among the cells."""
+    information: Floats
+    """Their precision matrix."""
+    averages: Floats
+    """For each tag, and last for T²."""
+    quiet: int
+
+    @classmethod
+    def fresh(cls, model: Predictor) -> "Filter":
+        past, size = model.coefficients.shape
+        unknown = np.arange(size, size + past)
+        return cls(np.zeros(size + past), unknown, model.past_precision, np.ones(size + 1), _QUIET)
+
+
+def regress(covariance: Floats, rows: int, size: int) -> tuple[Floats, Floats, Floats]:
+    """Return the coefficients and both precisions, from the covariance of (z_t, z_{t−1}, …)."""
+    now, cross, past = covariance[:size, :size], covariance[size:, :size], covariance[size:, size:]
+    inverse = np.linalg.inv(past + RIDGE / rows * np.eye(len(past)))
+    coefficients = inverse @ cross
+    errors = now - 2 * cross.T @ coefficients + coefficients.T @ past @ coefficients
+    used = min(float(np.sum(inverse * past)), rows - 2.0)
+    errors = (
+        (errors + errors.T) / 2 * (rows + used) / (rows - used)
+    )  # on fresh rows they are larger
+    precision = precision_of(*principal_components(errors, max(round(rows - used), 2)))
+    return coefficients, precision, precision_of(*principal_components(past, rows))
+
+
+def joint_precision(model: Predictor) -> Floats:
+    """Return Q, with e′Ke = w′Qw for w = (z_t, z_{t−1}, …)."""
+    to_error = np.vstack([np.eye(len(model.mean)), -model.coefficients])
+    return np.asarray(to_error @ model.precision @ to_error.T)
+
+
+def nominal_limits(size: int, rate: float) -> Floats:
+    """Return the limits of the three statistics for 0 to `size` tags present.
+
+    A moving average of χ² variables is taken as a scaled χ² with the same mean and variance.
+    """
+    present = np.maximum(np.arange(size + 1), 1)
+    pooled, per_tag = present * (2 - POOLED) / POOLED, (2 - PER_TAG) / PER_TAG
+    return np.array(
+        [
+            special.chdtri(present, rate),
+            special.chdtri(pooled, rate) / pooled,
+            special.chdtri(per_tag, rate / present) / per_tag,
+        ]
+    )
+
+
+def tag_weights(scores: Floats) -> Floats:
+    """Scale each tag's moving average so that its upper tail is that of independent errors."""
+    squares = np.nan_to_num(scores**2, nan=1.0)
+    average, excess = np.zeros(scores.shape[1]), np.empty_like(squares)
+    for row, square in enumerate(squares):
+        excess[row] = average = average + PER_TAG * (square - 1 - average)
+    freedom = (2 - PER_TAG) / PER_TAG
+    usual = special.chdtri(freedom, _TAIL) / freedom - 1
+    return np.asarray(usual / np.maximum(np.quantile(excess, 1 - _TAIL, axis=0), usual))
+
+
+@kernel
+def _errors(model: Predictor, cells: Floats, error: Floats, weighted: Floats) -> float:
+    size = len(error)
+    multiply(cells[size:], model.coefficients, error)
+    for j in range(size):
+        error[j] = cells[j] - error[j]
+    multiply(error, model.precision, weighted)
+    return dot(error, weighted)
+
+
+@kernel
+def _estimate(
+    model: Predictor, joint: Floats, cells: Floats, unknown: Ints, information: Floats
+) -> tuple[Floats, float]:
+    """Move the unknown cells to where this row puts them.
+
+    Return the Cholesky factor of their precision, and the part of T² that moving them costs.
+    """
+    size, new = len(model.mean), len(unknown) - len(information)
+    matrix = part(joint, unknown)
+    for a in range(len(information)):
+        for b in range(len(information)):
+            matrix[new + a, new + b] += information[a, b]
+    lower, step = cholesky(matrix), np.empty(len(unknown))
+    error, weighted = np.empty(size), np.empty(size)
+    _errors(model, cells, error, weighted)
+    for a in range(len(unknown)):
+        step[a] = dot(joint[unknown[a], :size], error)
+    solve_lower(lower, step)
+    solve_upper(lower, step)
+    cost = 0.0
+    for a in range(len(unknown)):
+        cells[unknown[a]] -= step[a]
+        if a >= new:
+            cost += step[a] * dot(information[a - new], step[new:])
+    return lower, cost
+
+
+@kernel
+def _age(cells: Floats, size: int, unknown: Ints, lower: Floats) -> tuple[Ints, Floats]:
+    """Move every cell one row into the past, and integrate out the unknown ones that drop off."""
+    for j in range(len(cells) - 1, size - 1, -1):
+        cells[j] = cells[j - size]
+    stay = 0
+    for position in unknown:
+        stay += position < len(cells) - size
+    # Their covariance is a corner of (LL′)⁻¹. Its inverse is their precision.
+    return unknown[:stay] + size, _corner_of_inverse(
+        cholesky(_corner_of_inverse(lower, stay)), stay
+    )
+
+
+@kernel
+def _corner_of_inverse(lower: Floats, size: int) -> Floats:
+    columns, corner = np.zeros((size, len(lower))), np.empty((size, size))
+    for a in range(size):
+        columns[a, a] = 1.0
+        solve_lower(lower, columns[a])
+        for b in range(a + 1):
+            corner[a, b] = corner[b, a] = dot(columns[a], columns[b])
+    return corner
+
+
+@kernel
+def _joined(first: Ints, second: Ints) -> Ints:
+    both = np.empty(len(first) + len(second), np.int64)
+    for i in range(len(both)):
+        both[i] = first[i] if i < len(first) else second[i - len(first)]
+    return both
+
+
+@kernel
+def _remember(averages: Floats, squares: Floats, pooled: float) -> tuple[float, float]:
+    largest = 0.0
+    for j in range(len(squares)):
+        if squares[j] >= 0:
+            average = averages[j] + PER_TAG * (squares[j] - averages[j])
+            averages[j] = min(average, _PER_TAG_CEILING)
+            largest = max(largest, average)
+    average = averages[-1] + POOLED * (pooled - averages[-1])
+    averages[-1] = min(average, _POOLED_CEILING)
+    return average, largest
+
+
+@kernel
+def track(
+    values: Floats, model: Predictor, joint: Floats, limits: Floats, state: Filter, detail: Floats
+) -> tuple[Floats, Filter]:
+    """Return the three statistics, each followed by its limit, and the new state.
+
+    If `detail` has rows, it receives each tag's error given the others, raw and standardised.
+    """
+    cells, unknown, information, averages, quiet = state
+    size = len(model.mean)
+    out = np.full((6, len(values)), np.nan)
+    absent, none = np.empty(size, np.int64), np.zeros((0, 0))
+    error, weighted, squares = np.empty(size), np.empty(size), np.empty(size)
+    usual = np.array([model.precision[j, j] for j in range(size)])
+    for row in range(len(values)):
+        count = scale_row(values[row], model.columns, model.mean, model.scale, cells, absent)
+        if count == size:
+            cells[:] = 0.0
+            unknown, information = np.arange(size, len(cells)), model.past_precision
+            continue
+        sought, lower, t2, variance = unknown, none, 0.0, usual
+        before = cells
+        if count or len(unknown):
+            sought, before = _joined(absent[:count], unknown), cells.copy()
+            lower, t2 = _estimate(model, joint, cells, sought, information)
+            variance = usual - explained(lower, joint[:size], sought)
+            for j in absent[:count]:
+                variance[j] = np.nan
+        t2 += _errors(model, cells, error, weighted)
+        worst = 0.0
+        for j in range(size):
+            squares[j] = -1.0
+            if variance[j] > 1e-13 * usual[j]:
+                squares[j] = 1 + (weighted[j] ** 2 / variance[j] - 1) * model.weights[j]
+                worst = max(worst, squares[j])
+                if len(detail):
+                    detail[row, j, 0] = weighted[j] / variance[j]
+                    detail[row, j, 1] = weighted[j] / np.sqrt(variance[j])
+        if worst > _SPIKE and quiet >= _QUIET:
+            for j in range(len(cells)):
+                cells[j] = before[j] if j >= size else 0.0
+            sought = _joined(np.arange(size), unknown)
+            lower, _ = _estimate(model, joint, cells, sought, information)
+            out[2, row], out[4, row] = _remember(averages, averages[:size], averages[-1])
+        else:
+            out[2, row], out[4, row] = _remember(averages, squares, t2 / (size - count))
+        quiet = 0 if worst > _SPIKE else quiet + 1
+        out[0, row] = abs(t2)
+        for chart in range(3):
+            out[2 * chart + 1, row] = limits[chart, size - count]
+        if len(sought):
+            unknown, information = _age(cells, size, sought, lower)
+        else:
+            for j in range(len(cells) - 1, size - 1, -1):
+                cells[j] = cells[j - size]
+    return out, Filter(cells, unknown, information, averages, quiet)

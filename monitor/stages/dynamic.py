@@ -1,0 +1,85 @@
+"""The `dynamic` stage."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from pydantic import Field
+
+from monitor.arrays import Floats
+from monitor.history import History
+from monitor.multivariate.diagnosis import Departures
+from monitor.multivariate.dynamic import (
+    Filter,
+    Predictor,
+    joint_precision,
+    nominal_limits,
+    regress,
+    tag_weights,
+    track,
+)
+from monitor.plant import Settings
+from monitor.stages.base import Block, Detector, Result
+
+_ROWS_FOR_WEIGHTS = 4000
+_NO_DETAIL = np.zeros((0, 0, 2))
+
+
+class DynamicSettings(Settings):
+    """The [stages.dynamic] table."""
+
+    lags: int = Field(default=2, ge=1, le=10)
+    """The earlier samples from which each is predicted."""
+
+
+class Dynamic(Detector[DynamicSettings]):
+    """Watches the errors of predicting each sample from those before it.
+
+    Taking away what the past explains leaves far less noise for a fault to hide in.
+    """
+
+    settings_type = DynamicSettings
+
+    @property
+    def charts(self) -> Mapping[str, str]:
+        return {"t2": "t2_limit", "smoothed": "smoothed_limit", "per_tag": "per_tag_limit"}
+
+    def fit(self, history: History) -> Sequence[str]:
+        baseline = history.baseline
+        fitted = regress(*history.lagged_covariance(self.settings.lags), len(baseline.columns))
+        size = len(baseline.columns)
+        model = Predictor(baseline.columns, baseline.mean, baseline.scale, *fitted, np.ones(size))
+        self.learned = {
+            "model": model._asdict(),
+            "limits": nominal_limits(size, self.plant.false_alarm_rate),
+        }
+        self.start()
+        scores = self._errors(history.excerpt(_ROWS_FOR_WEIGHTS))[..., 1]
+        self.learned["model"]["weights"] = tag_weights(scores[~np.isnan(scores).all(axis=1)])
+        return ()
+
+    def start(self) -> None:
+        self._model = Predictor(**self.learned["model"])
+        self._joint = joint_precision(self._model)
+        self._names = self.quantities
+        self.interrupt()
+
+    def interrupt(self) -> None:
+        self.state = Filter.fresh(self._model)._asdict()
+
+    def update(self, block: Block) -> Result:
+        columns, state = self._track(block.values, Filter(**self.state), _NO_DETAIL)
+        self.state = state._asdict()
+        return Result(dict(zip(self._names, columns, strict=True)))
+
+    def departures(self, values: Floats) -> Departures:
+        model, errors = self._model, self._errors(values)
+        scores = errors[..., 1] * np.sqrt(model.weights)
+        return Departures(model.columns, errors[..., 0] * model.scale, scores)
+
+    def _errors(self, values: Floats) -> Floats:
+        detail = np.full((len(values), len(self._model.columns), 2), np.nan)
+        self._track(values, Filter.fresh(self._model), detail)
+        return detail
+
+    def _track(self, values: Floats, state: Filter, detail: Floats) -> tuple[Floats, Filter]:
+        return track(values, self._model, self._joint, self.learned["limits"], state, detail)
