@@ -1,0 +1,241 @@
+r"""Real programs on loopback, for tests and benchmarks. Each helper is a context manager.
+
+with Mosquitto(program("mosquitto"), tmp_path) as broker:
+    plant.write_text(f'[mqtt]\nurl = "{broker.url}"\ntopics = ["samples"]\n...')
+    with broker.listen("plantwatch/#") as heard, Service([plant], tmp_path / "state") as service:
+        broker.publish("samples", [{"timestamp": 1, "F1": 10.2}])
+        service.wait_for_samples(1)
+"""
+
+import getpass
+import http.client
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+import uuid
+from contextlib import suppress
+from pathlib import Path
+
+import paho.mqtt.client as mqtt
+from prometheus_client.parser import text_string_to_metric_families
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def wait_for(condition, what="the condition", seconds=120):
+    """Return the first true result of a function. A refused connection counts as false."""
+    deadline = time.monotonic() + seconds
+    while True:
+        with suppress(ConnectionError):
+            if result := condition():
+                return result
+        assert time.monotonic() < deadline, f"Gave up waiting for {what}"
+        time.sleep(0.03)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def request(port, path, body=None, headers=None):
+    """Return the status and text of a GET or, with a body, of a POST."""
+    connection = http.client.HTTPConnection("127.0.0.1", port, timeout=60)
+    try:
+        connection.request("GET" if body is None else "POST", path, body, headers or {})
+        response = connection.getresponse()
+        return response.status, response.read().decode()
+    finally:
+        connection.close()
+
+
+class Program:
+    """A process whose output goes to a file."""
+
+    def __init__(self, command, log, env=None):
+        self.command, self.log_path, self.env = list(map(str, command)), Path(log), env or {}
+        self.process = None
+
+    def __enter__(self):
+        try:
+            self.start()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *failure):
+        self.kill()
+        if not failure or failure[0]:
+            print(f"--- {self.log_path.name}\n{self.log()[-4000:]}")
+
+    def launch(self):
+        self.log_path.parent.mkdir(parents=True, exist_ok=True)
+        with self.log_path.open("ab") as log:
+            self.process = subprocess.Popen(
+                self.command, stdout=log, stderr=log, env=os.environ | self.env
+            )
+
+    def start(self):
+        """Launch it, and wait until it is ready."""
+        self.launch()
+        self.until(self.ready, "it to be ready")
+
+    def ready(self):
+        return True
+
+    def until(self, condition, what="the condition", seconds=120):
+        """Wait for a condition, but not for a program that has ended."""
+
+        def checked():
+            assert self.process.poll() is None, f"It has ended:\n{self.log()[-4000:]}"
+            return condition()
+
+        return wait_for(checked, what, seconds)
+
+    def stop(self):
+        """End it with SIGTERM, and return its exit status."""
+        self.process.terminate()
+        return self.process.wait(120)
+
+    def kill(self):
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+    def log(self):
+        return self.log_path.read_text(errors="replace")
+
+
+class Mosquitto(Program):
+    """A broker with the queue settings of deploy/, or else with Mosquitto's defaults."""
+
+    def __init__(self, executable, folder, settings="allow_anonymous true", shipped=True):
+        self.port = free_port()
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        folder = Path(folder) / f"mosquitto-{self.port}"
+        folder.mkdir(parents=True)
+        base = (ROOT / "deploy/mosquitto/plantwatch.conf").read_text() if shipped else ""
+        (folder / "conf").write_text(
+            f"{base}\nuser {getpass.getuser()}\npersistence_location {folder}/\n"
+            f"listener {self.port} 127.0.0.1\n{settings}\n"
+        )
+        super().__init__([executable, "-c", folder / "conf"], folder / "mosquitto.log")
+
+    def ready(self):
+        socket.create_connection(("127.0.0.1", self.port)).close()
+        return True
+
+    def restart(self):
+        self.stop()
+        self.start()
+
+    def listen(self, *topics):
+        return Client(self.port, topics)
+
+    def publish(self, topic, payloads, qos=1, retain=False):
+        """Publish bytes, text or JSON values in order, and wait until the broker has them."""
+        with Client(self.port) as client:
+            client.publish(topic, payloads, qos, retain)
+
+
+class Client:
+    """An MQTT client in a thread, whose session outlasts a restart of the broker."""
+
+    def __init__(self, port, topics=()):
+        self.messages = []
+        self._port, self._topics, self._ready = port, topics, threading.Event()
+        self._paho = mqtt.Client(
+            mqtt.CallbackAPIVersion.VERSION2, uuid.uuid4().hex, clean_session=not topics
+        )
+        self._paho.reconnect_delay_set(0.05, 0.2)
+        self._paho.on_connect = self._subscribe
+        self._paho.on_subscribe = lambda *_: self._ready.set()
+        self._paho.on_message = lambda _, __, message: self.messages.append(message)
+
+    def _subscribe(self, *_):
+        if self._topics:
+            self._paho.subscribe([(topic, 1) for topic in self._topics])
+        else:
+            self._ready.set()
+
+    def __enter__(self):
+        self._paho.connect("127.0.0.1", self._port)
+        self._paho.loop_start()
+        assert self._ready.wait(60)
+        return self
+
+    def __exit__(self, *_):
+        self._paho.disconnect()
+        self._paho.loop_stop()
+
+    def publish(self, topic, payloads, qos=1, retain=False):
+        sent = []
+        for payload in payloads:
+            data = payload if isinstance(payload, bytes | str) else json.dumps(payload)
+            sent.append(self._paho.publish(topic, data, qos, retain))
+            if len(sent) > 1000:  # packet numbers have 16 bits
+                sent.pop(0).wait_for_publish(120)
+        for info in sent:
+            info.wait_for_publish(120)
+            assert info.is_published()
+
+    def json(self, suffix=""):
+        """Return the payloads heard so far on topics with this ending."""
+        return [json.loads(m.payload) for m in list(self.messages) if m.topic.endswith(suffix)]
+
+    def events(self):
+        """Return the events heard so far, each once."""
+        return list({event["id"]: event for event in self.json("/events")}.values())
+
+
+class Service(Program):
+    """`plantwatch run`. With `ready=False`, starting waits for /healthz and not for /readyz."""
+
+    def __init__(self, plants, state, *options, ready=True, env=None):
+        self.port, self.state = free_port(), Path(state)
+        self.url = f"http://127.0.0.1:{self.port}"
+        self._probe = "/readyz" if ready else "/healthz"
+        command = [sys.executable, "-m", "plantwatch", "run", *plants, "--state", state, *options]
+        log = self.state.with_name(f"{self.state.name}-{self.port}.log")
+        super().__init__([*command, "--listen", f"127.0.0.1:{self.port}"], log, env)
+
+    def ready(self):
+        return request(self.port, self._probe)[0] == 200
+
+    def reload(self):
+        self.process.send_signal(signal.SIGHUP)
+
+    def get(self, path):
+        """Return the JSON at /api/v1/<path>."""
+        status, text = request(self.port, f"/api/v1/{path}")
+        assert status == 200, text
+        return json.loads(text)
+
+    def post(self, path, status=200, **body):
+        headers = {"Authorization": f"Bearer {(self.state / 'token').read_text().strip()}"}
+        found, text = request(self.port, f"/api/v1/{path}", json.dumps(body), headers)
+        assert found == status, text
+        return json.loads(text)
+
+    def series(self, name="", **labels):
+        """Return the samples in /metrics that have these labels, and this name if one is given."""
+        families = text_string_to_metric_families(request(self.port, "/metrics")[1])
+        return [
+            sample
+            for family in families
+            for sample in family.samples
+            if name in ("", sample.name) and labels.items() <= sample.labels.items()
+        ]
+
+    def metric(self, name, **labels):
+        """Return the sum of plantwatch_<name> over the series with these labels."""
+        return sum(sample.value for sample in self.series(f"plantwatch_{name}", **labels))
+
+    def wait_for_samples(self, count, **labels):
+        self.until(lambda: self.metric("samples_total", **labels) >= count, f"{count} samples")
