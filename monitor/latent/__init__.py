@@ -1,0 +1,1 @@
+"""Latent variables by the H-principle (Höskuldsson): regression, charts and aids."""
