@@ -1,17 +1,25 @@
 """From a plant and its history to a model."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
+from monitor.arrays import Bools, Ints
 from monitor.errors import InputError
 from monitor.history import History
 from monitor.model import Model
-from monitor.operation import find_gaps
+from monitor.operation import RUNNING, Operation, mode_label
 from monitor.plant import Plant
+from monitor.plant.settings import SettingError
 from monitor.samples import Samples
 from monitor.stages.base import Detector
 from monitor.stages.registry import make_stages
 from monitor.stored import Tree
 from monitor.times import iso
+
+MOST_MODES = 50
+FEWEST_ROWS_IN_A_MODE = 50
 
 
 def fit_model(plant: Plant, samples: Samples) -> Model:
@@ -19,35 +27,76 @@ def fit_model(plant: Plant, samples: Samples) -> Model:
     if not len(samples):
         raise InputError("There are no rows to learn from.")
     plant = plant.completed(samples.tags, None)
-    history = _history(plant, samples.select(plant.inputs))
+    history, numbers, modes = _history(plant, samples.select(plant.inputs))
     stages = make_stages(plant)
     others = {name: stage for name, stage in stages.items() if not isinstance(stage, Detector)}
-    warnings = [text for stage in others.values() for text in stage.fit(history)]
-    learned: Tree = {"stages": {name: s.learned for name, s in others.items()}, "modes": {}}
-    if len(others) < len(stages):
-        from monitor.process.training import fit_team
-
-        learned["modes"][""], more = fit_team(plant, history)
-        warnings += more
-    for name, stage in stages.items():
-        if name not in others:
-            stage.learned = learned["modes"][""]["stages"][name]
-        stage.start()
-    summary = {
+    summary: Tree = {
         "rows": len(samples),
         "from": iso(samples.times[0]),
         "until": iso(samples.times[-1]),
         "tags": list(plant.inputs),
-        "stages": {name: dict(stage.summary()) for name, stage in stages.items()},
-        "warnings": warnings,
+        "not_running": len(samples) - sum(int(rows.sum()) for rows in modes.values()),
+        "left_out": [],
+        "expected": None,
+        "warnings": [],
     }
+    learned: Tree = {"modes": {}}
+    if len(others) < len(stages):
+        from monitor.process.account import account
+        from monitor.process.training import fit_team
+
+        trainings = {
+            mode: fit_team(plant, part) for mode, part in _by_mode(plant, history, modes, summary)
+        }
+        learned["modes"] = {mode: training.learned for mode, training in trainings.items()}
+        account(plant, trainings, numbers, summary)
+    summary["warnings"] += [text for stage in others.values() for text in stage.fit(history)]
+    learned["stages"] = {name: stage.learned for name, stage in others.items()}
+    for name, stage in stages.items():
+        if name not in others:
+            stage.learned = next(iter(learned["modes"].values()))["stages"][name]
+        stage.start()
+    summary["stages"] = {name: dict(stage.summary()) for name, stage in stages.items()}
     return Model(plant, learned, {name: s.fingerprint() for name, s in stages.items()}, summary)
 
 
-def _history(plant: Plant, samples: Samples) -> History:
-    gaps = find_gaps(samples.times, None, plant.sample_period)
-    values = np.insert(samples.values, gaps, np.nan, axis=0)
-    values[np.isinf(values)] = np.nan
-    times = np.insert(samples.times, gaps, samples.times[gaps] - 1)
-    watched = np.array([plant.tags[tag].watch for tag in plant.inputs], bool)
-    return History(plant.inputs, times, values, watched)
+def _history(plant: Plant, samples: Samples) -> tuple[History, Ints, dict[str, Bools]]:
+    """Return the history, its rows' numbers among the samples, and each mode's rows."""
+    values = np.where(np.isinf(samples.values), np.nan, samples.values)
+    stretches = list(Operation(plant).split(replace(samples, values=values)))
+    running = [stretch for stretch in stretches if stretch.state == RUNNING]
+    if not running:
+        raise SettingError(
+            ["when" if plant.when else "mode"],
+            "The unit is never running and settled in this data.",
+        )
+    if len(names := dict.fromkeys(stretch.mode for stretch in running)) > MOST_MODES:
+        raise SettingError(
+            ["mode"], f"The tag takes {len(names):,} values, and there may be {MOST_MODES} modes."
+        )
+    codes = {mode: code for code, mode in enumerate(names)}
+    mode = np.full(len(samples), -1)
+    for stretch in running:
+        mode[stretch.rows] = codes[stretch.mode]
+    values[mode < 0] = np.nan
+    breaks = [stretch.rows.start for stretch in running if stretch.broken and stretch.rows.start]
+    if breaks:
+        values, mode = np.insert(values, breaks, np.nan, axis=0), np.insert(mode, breaks, -1)
+    numbers = np.insert(np.arange(len(samples)), breaks, breaks)
+    watched = np.array([plant.tags[tag].watch and tag != plant.mode for tag in plant.inputs], bool)
+    history = History(plant.inputs, samples.times[numbers], values, watched)
+    return history, numbers, {name: mode == code for name, code in codes.items()}
+
+
+def _by_mode(
+    plant: Plant, history: History, modes: dict[str, Bools], summary: Tree
+) -> Iterator[tuple[str, History]]:
+    """Yield the modes with enough rows, the commonest first."""
+    for rank, (mode, rows) in enumerate(sorted(modes.items(), key=lambda item: -item[1].sum())):
+        if rank and rows.sum() < FEWEST_ROWS_IN_A_MODE:
+            summary["warnings"].append(
+                f"Mode {mode_label(plant, mode)} has only {rows.sum()} rows, and gets no model. "
+                f"It needs {FEWEST_ROWS_IN_A_MODE}."
+            )
+        else:
+            yield mode, history.without(~rows) if len(modes) > 1 else history

@@ -1,8 +1,10 @@
 """Training data, as stages see it."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from itertools import pairwise
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -10,6 +12,18 @@ from monitor.arrays import Bools, Floats, Ints
 
 if TYPE_CHECKING:
     from monitor.multivariate.baseline import Baseline
+
+FOLDS = 6
+ROUGH_NOISE = 1e-3  # of each tag's variance
+
+
+class Roughness(NamedTuple):
+    """For each column of a history in which some tag is nearly always doing something new."""
+
+    noise: Floats
+    """A variance to add, so that no part of the history takes a tag or a relation for exact."""
+    tolerance: Floats
+    """How many times further than a steady tag it strays from a model of the other folds."""
 
 
 @dataclass(frozen=True)
@@ -25,8 +39,7 @@ class History:
     values: Floats
     watched: Bools
     """For each column, whether the process stages may use it."""
-    slack: Floats | None = None
-    """For each column, a variance that the process stages add to that of an erratic tag."""
+    rough: Roughness | None = None
 
     @cached_property
     def usable(self) -> Bools:
@@ -38,7 +51,13 @@ class History:
         """The means, scales and correlations of the watched tags that vary."""
         from monitor.multivariate.baseline import Baseline  # loads numba
 
-        return Baseline.fit(self.values, self.watched, self.slack)
+        return Baseline.fit(self.values, self.watched, self.rough.noise if self.rough else None)
+
+    @property
+    def tolerance(self) -> Floats:
+        """For each of the baseline's columns; 1 unless the history is rough."""
+        tolerance = self.rough.tolerance if self.rough else np.ones(len(self.tags))
+        return tolerance[self.baseline.columns]
 
     def lagged_covariance(self, lags: int) -> tuple[Floats, int]:
         """Return the covariance of the baseline's scaled tags with their past, and its rows."""
@@ -46,9 +65,9 @@ class History:
 
         baseline = self.baseline
         _, covariance, rows = moments(baseline.scaled(self.values), lags)
-        if self.slack is not None:
-            extra = self.slack[baseline.columns] / baseline.scale**2
-            covariance += np.diag(np.tile(extra, lags + 1))
+        if self.rough:
+            noise = self.rough.noise[baseline.columns] / baseline.scale**2
+            covariance += np.diag(np.tile(noise, lags + 1))
         return covariance, rows
 
     def excerpt(self, rows: int, stretches: int = 8) -> Floats:
@@ -60,7 +79,20 @@ class History:
         gap = np.full((1, len(self.tags)), np.nan)
         return np.vstack([part for i in starts for part in (self.values[i : i + length], gap)])
 
+    def folds(self) -> Iterator[tuple[slice, "History"]]:
+        """Yield contiguous stretches with equal numbers of usable rows, each with all the rest."""
+        usable = np.flatnonzero(self.usable)
+        edges = [*usable[np.arange(FOLDS) * len(usable) // FOLDS], len(self.times)]
+        for start, stop in pairwise(edges):
+            yield slice(start, stop), self.without(slice(start, stop))
+
+    def knowing(self, baseline: "Baseline") -> "History":
+        """Return this history with a baseline that has been worked out already."""
+        history = replace(self)
+        vars(history)["baseline"] = baseline
+        return history
+
     def without(self, rows: slice | Bools) -> "History":
         values = self.values.copy()
         values[rows] = np.nan
-        return History(self.tags, self.times, values, self.watched, self.slack)
+        return replace(self, values=values)

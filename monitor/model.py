@@ -59,6 +59,8 @@ class Model:
             _compare(["stages", name], self.fingerprints.get(name, {}), stage.fingerprint())
         if any(isinstance(stage, Detector) for stage in stages.values()):
             _compare([], _shared_settings(fitted), _shared_settings(plant))
+            for name in plant.inputs:
+                _compare(["tags", name], {"watch": fitted.tags[name].watch}, dict(plant.tags[name]))
         return plant
 
     def _in_fitted_order(self, plant: Plant) -> Plant:
@@ -77,7 +79,9 @@ class Model:
 
 def _shared_settings(plant: Plant) -> Tree:
     period = {"sample_period": plant.sample_period} if plant.sample_period else {}
-    return {"false_alarm_rate": plant.false_alarm_rate, **period}
+    window = plant.adaptation.window if plant.adaptation else None
+    keys = ("false_alarm_rate", "robust", "when", "mode", "settle")
+    return {**{key: getattr(plant, key) for key in keys}, **period, "adaptation": window}
 
 
 def _compare(at: list[str], fitted: Tree, given: Tree) -> None:

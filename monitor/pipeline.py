@@ -5,7 +5,6 @@ import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,21 +16,24 @@ from monitor.alarms.verdicts import Delays, Finding, Verdict
 from monitor.arrays import Floats
 from monitor.errors import InputError, listing
 from monitor.model import Model
-from monitor.operation import find_gaps
+from monitor.operation import RUNNING, STOPPED, Operation, Stretch
 from monitor.plant import Plant
+from monitor.process import PROCESS
 from monitor.samples import RingBuffer, Samples
 from monitor.stages.base import Block, Detector, Reading, Report
 from monitor.stages.registry import make_stages
 from monitor.stored import Tree, pack, unpack
 
 if TYPE_CHECKING:
-    from monitor.process.team import Team
+    from monitor.process.watch import ProcessWatch
 
 MEMORY = 240  # samples that are kept, for diagnosis and trends
 LARGEST_BLOCK = 4096
 
 _AT_ONCE = Delays(1, 1)
 _FAILURE_DELAYS = Delays(1, 20)
+_DOUBT_DELAYS = Delays(10, 1)
+_ALL_NORMAL = (Verdict(0, {}),)
 
 
 @dataclass(slots=True)
@@ -60,20 +62,19 @@ class Pipeline:
         self.model = model
         self.live = live
         self.stages = make_stages(plant)
-        self.team: Team | None = None
+        self.process: ProcessWatch | None = None
         self._load(model)
+        self.operation = Operation(plant)
         self.alarms = AlarmManager(plant)
         self.recent = RingBuffer(plant.inputs, MEMORY)
         self.count = 0
         """The samples so far."""
-        self.last_time: int | None = None
-        self.columns = [f"{name}.{q}" for name, s in self.stages.items() for q in s.quantities]
-        if self.team:
-            self.columns.append("process.score")
-        self._rows: dict[str, dict[str, int]] = {}
-        for row, column in enumerate(self.columns):
-            name, _, quantity = column.partition(".")
-            self._rows.setdefault(name, {})[quantity] = row
+        quantities = {name: stage.quantities for name, stage in self.stages.items()}
+        if self.process:
+            quantities[PROCESS] = self.process.quantities
+        self.columns = [f"{name}.{one}" for name, all_ in quantities.items() for one in all_]
+        rows = iter(range(len(self.columns)))
+        self._rows = {name: {one: next(rows) for one in all_} for name, all_ in quantities.items()}
         self._latest = np.full(len(self.columns), np.nan)
         self._dormant: Tree = {}  # the state of stages that were switched off
 
@@ -88,27 +89,32 @@ class Pipeline:
                 stage.learned = model.learned["stages"].get(name, {}) if model else {}
                 stage.start()
         if model and any(isinstance(stage, Detector) for stage in self.stages.values()):
-            from monitor.process.team import Team
+            from monitor.process.watch import ProcessWatch  # loads numba
 
-            self.team = Team(self.plant, model.learned["modes"][""])
-            self.stages.update(self.team.detectors)
+            self.process = ProcessWatch(self.plant, model.learned["modes"])
+            self.stages.update(self.process.team.detectors)
+
+    @property
+    def last_time(self) -> int | None:
+        return self.operation.last_time
 
     def update(self, samples: Samples) -> Outcome:
         """Take the next samples, in a block of any size."""
         samples = self._prepare(samples)
         size = len(samples)
-        table = np.full((len(self.columns), size), np.nan)
-        outcome = Outcome(self.count, samples, table, np.full(size, np.nan))
+        table = np.full((len(self.columns) + 1, size), np.nan)
+        outcome = Outcome(self.count, samples, table[:-1], table[-1])
         if not size:
             return outcome
-        gaps = set(find_gaps(samples.times, self.last_time, self.plant.sample_period))
-        for start, stop in pairwise(sorted({*range(0, size, LARGEST_BLOCK), *gaps, size})):
-            if start in gaps:
-                for stage in self.stages.values():
-                    stage.interrupt()
-            self._run(outcome, slice(start, stop))
-        self.last_time = int(samples.times[-1])
-        self._latest = table[:, -1].copy()
+        for stretch in self.operation.split(samples):
+            modelled = self._begin(stretch, int(samples.times[stretch.rows.start]))
+            start = stretch.rows.start
+            while start < stretch.rows.stop:
+                adaptation = self.process.team.adaptation if self.process and modelled else None
+                room = adaptation.room if adaptation else LARGEST_BLOCK
+                rows = slice(start, start := min(start + room, stretch.rows.stop))
+                self._run(outcome, rows, stretch, modelled=modelled)
+        self._latest = outcome.table[:, -1].copy()
         outcome.events = self.alarms.drain()
         return outcome
 
@@ -122,12 +128,55 @@ class Pipeline:
                 values[:, tags.index(name)] = np.nan
         return Samples(tags, np.array(samples.times, np.int64), values)
 
-    def _run(self, outcome: Outcome, rows: slice) -> None:
+    def _begin(self, stretch: Stretch, time: int) -> bool:
+        """Get ready for a stretch, and say whether a process model covers it."""
+        modelled = self.process is not None and self.process.enter(stretch.mode)
+        if stretch.broken:
+            self.stages.update(self.process.team.detectors if self.process else {})
+            for stage in self.stages.values() if stretch.state == RUNNING else ():
+                stage.interrupt()
+            if stretch.state == STOPPED and self.process:
+                self.process.stop()
+                self.alarms.judge(self.count, np.array([time]), [])
+                self.alarms.move_to(time, self.count)
+                self.alarms.withdraw(PROCESS, "The unit has stopped")
+        return modelled and stretch.state == RUNNING
+
+    def _run(self, outcome: Outcome, rows: slice, stretch: Stretch, *, modelled: bool) -> None:
         samples = outcome.samples[rows]
         block = Block(samples.times, samples.values, self.live, self.alarms.board.out_of_service)
-        judgements: list[Judgement] = []
+        judgements: list[Judgement] = [("stream", _AT_ONCE, _ALL_NORMAL)]
+        if self.plant.when or self.plant.mode:
+            unmodelled = self.process is not None and not modelled
+            doubts = self.operation.doubts(samples, stretch, unmodelled=unmodelled)
+            judgements.append(("operation", _DOUBT_DELAYS, doubts))
+        if stretch.state == RUNNING:
+            self._run_stages(block, outcome, judgements, modelled=modelled)
+        if self.process and modelled:
+
+            def recent(row: int) -> Samples:
+                return Samples.join([self.recent.latest(MEMORY), samples[: row + 1]])[-MEMORY:]
+
+            block.results[PROCESS], abnormal = self.process.judge(block, samples.values, recent)
+            outcome.abnormal[rows] = abnormal
+            judgements.append((PROCESS, self.process.delays, block.results[PROCESS].verdicts))
+        for name, result in block.results.items():
+            places = self._rows[name]
+            for quantity, column in result.columns.items():
+                outcome.table[places[quantity], rows] = column
+        self.alarms.judge(self.count, samples.times, judgements)
+        if self.process and modelled:
+            self.process.team.adapt(block, abnormal)
+        self.recent.extend(samples)
+        self.count += len(samples)
+
+    def _run_stages(
+        self, block: Block, outcome: Outcome, judgements: list[Judgement], *, modelled: bool
+    ) -> None:
         failed = {}
         for name, stage in self.stages.items():
+            if not modelled and isinstance(stage, Detector):
+                continue
             try:
                 result = block.results[name] = stage.update(block)
             except Exception as error:  # noqa: BLE001 - a failed stage must not stop the others
@@ -135,27 +184,14 @@ class Pipeline:
                 message = f"The {name} stage has failed, and watches nothing: {error!r:.300}"
                 failed[f"stage:{name}"] = Finding("data", (), message, stages=(name,))
                 continue
+            if result.distrusted is not None:
+                block.values = np.where(result.distrusted, np.nan, block.values)
             if result.verdicts:
                 judgements.append((name, stage.delays, result.verdicts))
             for report in result.reports:
-                outcome.reports.append((name, int(samples.times[report.row]), report))
-        if self.team:
-
-            def recent(row: int, count: int) -> Samples:
-                return Samples.join([self.recent.latest(count), samples[: row + 1]])[-count:]
-
-            score = outcome.table[-1, rows] = self.team.score(block)
-            abnormal = outcome.abnormal[rows] = np.heaviside(score - 1, 0)
-            delays = Delays(self.plant.alarms.on_delay, self.plant.alarms.off_delay)
-            judgements.append(("process", delays, self.team.verdicts(block, abnormal, recent)))
-        for name, result in block.results.items():
-            for quantity, column in result.columns.items():
-                outcome.table[self._rows[name][quantity], rows] = column
-        judgements.append(("pipeline", _FAILURE_DELAYS, [Verdict(0, failed, count=len(samples))]))
-        judgements.insert(0, ("stream", _AT_ONCE, [Verdict(0, {})]))
-        self.alarms.judge(self.count, samples.times, judgements)
-        self.recent.extend(samples)
-        self.count += len(samples)
+                outcome.reports.append((name, int(block.times[report.row]), report))
+        verdict = Verdict(0, failed, count=len(block.times))
+        judgements.append(("pipeline", _FAILURE_DELAYS, [verdict]))
 
     def apply(self, action: Action | Inspection) -> list[Event]:
         """Carry out what a person did, or raise `InputError` and change nothing."""
@@ -178,24 +214,35 @@ class Pipeline:
         self.alarms.judge(max(self.count - 1, 0), times, [("stream", _AT_ONCE, verdicts)])
         return self.alarms.drain()
 
+    def charts(self) -> Iterator[tuple[str, str, str]]:
+        """Yield each process chart's stage, and the quantities of its statistic and its limit."""
+        for name, detector in self.process.team.detectors.items() if self.process else ():
+            for statistic, limit in detector.charts.items():
+                yield name, statistic, limit
+
     def statistics(self) -> Iterator[tuple[str, str, float, float]]:
         """Yield the stage, name, latest value and limit of each process chart."""
-        for name, detector in self.team.detectors.items() if self.team else ():
-            for statistic, limit in detector.charts.items():
-                value, bound = (self._latest[self._rows[name][q]] for q in (statistic, limit))
-                yield name, statistic, float(value), float(bound)
+        for name, statistic, limit in self.charts():
+            value, bound = (self._latest[self._rows[name][q]] for q in (statistic, limit))
+            yield name, statistic, float(value), float(bound)
 
     def readings(self) -> Iterator[tuple[str, Reading]]:
         """Yield the current values of each stage, with its name."""
         for name, stage in self.stages.items():
             for reading in stage.readings():
                 yield name, reading
-        if self.team:
+        if self.plant.when or self.plant.mode:
+            text = "1 while the unit is running and settled, and so is watched."
+            yield PROCESS, Reading("running", float(self.operation.state == RUNNING), text)
+        if self.process:
             text = "The largest process statistic over its limit; above 1 is abnormal."
-            yield "process", Reading("process_score", float(self._latest[-1]), text)
+            score = float(self._latest[self._rows[PROCESS]["score"]])
+            for reading in Reading("process_score", score, text), *self.process.readings():
+                yield PROCESS, reading
 
     def summary(self) -> Mapping[str, Any]:
-        return {name: dict(stage.summary()) for name, stage in self.stages.items()}
+        stages = {name: dict(stage.summary()) for name, stage in self.stages.items()}
+        return stages | (self.process.summary() if self.process else {})
 
     def save(self) -> bytes:
         """Return all that `restore` needs to go on as if nothing had happened."""
@@ -208,9 +255,11 @@ class Pipeline:
             {
                 "kind": "state",
                 "count": self.count,
-                "last_time": self.last_time,
+                "operation": self.operation.save(),
                 "recent": {"tags": recent.tags, "times": recent.times, "values": recent.values},
                 "latest": dict(zip(self.columns, self._latest.tolist(), strict=True)),
+                "basis": self._basis,
+                "process": self.process.save() if self.process else None,
                 "stages": self._dormant | stages,
                 "alarms": self.alarms.save(),
             }
@@ -219,11 +268,14 @@ class Pipeline:
     def restore(self, data: bytes) -> list[Event]:
         """Go on from `save`, keeping what still holds if the plant or model has changed since."""
         saved = unpack(data)
-        self.count, self.last_time = saved["count"], saved["last_time"]
-        recent = saved["recent"]
+        self.count, recent = saved["count"], saved["recent"]
+        self.operation.restore(saved["operation"])
         if tuple(recent["tags"]) == self.plant.inputs:
             self.recent.extend(Samples(self.plant.inputs, recent["times"], recent["values"]))
         self._latest = np.array([saved["latest"].get(name, np.nan) for name in self.columns])
+        if self.process and saved["process"]:
+            self.process.restore(saved["process"], same_model=saved["basis"] == self._basis)
+            self.stages.update(self.process.team.detectors)
         for name, entry in saved["stages"].items():
             if (stage := self.stages.get(name)) is None:
                 self._dormant[name] = {**entry, "identity": ""}
@@ -233,7 +285,9 @@ class Pipeline:
                 stage.carry_over(entry["state"])
         self.alarms.restore(saved["alarms"])
         self.alarms.move_to(self.last_time or 0, max(self.count - 1, 0))
-        sources = {*self.stages, "pipeline", "stream", "process" if self.team else ""}
+        sources = {*self._rows, "pipeline", "stream"}
+        if self.plant.when or self.plant.mode:
+            sources.add("operation")
         self.alarms.withdraw_all_but(sources, "Its stage was switched off")
         return self.alarms.drain()
 
@@ -244,7 +298,7 @@ class Pipeline:
     @cached_property
     def _basis(self) -> str:
         table = self.plant.table()
-        keys = ("tags", "balances", "correlations", "sample_period")
+        keys = ("tags", "balances", "correlations", "sample_period", "adaptation")
         return _digest([table.get(key) for key in keys], self.model.digest if self.model else "")
 
 

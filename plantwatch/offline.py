@@ -5,20 +5,24 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from connectors.files import Table, open_table
 from connectors.plantfile import PlantFile, blaming, read_model, read_plant, write_model
-from monitor.errors import InputError
+from monitor.alarms.actions import Inspection
+from monitor.errors import InputError, suggest
 from monitor.fitting import fit_model
 from monitor.model import Model
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
-from monitor.samples import Samples, fold
+from monitor.samples import Samples, fold, locate
+from monitor.times import format_duration
 from replay.inspections import read_inspections
-from replay.outputs import Tally, record, write_summary
+from replay.outputs import Tally, recording, write_summary
 from replay.playback import play
+from replay.scoring import Scorer
 from replay.selection import Selection
 
 PathLike = str | os.PathLike[str]
@@ -54,7 +58,7 @@ def fit(
     """
     file = read_plant(Path(plant)) if plant else None
     with blaming(file.path if file else None):
-        paths = _paths(data)
+        paths = data_paths(data)
         unit = with_reading(file.plant if file else Plant(name=paths[0].stem), reading)
         table = open_table(paths, unit)
         unit = _completed(unit, table)
@@ -79,42 +83,89 @@ def replay(
     since: str | datetime | None = None,
     until: str | datetime | None = None,
     inspections: PathLike | None = None,
+    labels: str | None = None,
     reading: Mapping[str, Any] | None = None,
     report: bool = True,
     progress: Progress | None = None,
 ) -> Replay:
-    """Run the pipeline over files, and write the results into the folder `output`."""
+    """Run the pipeline over files, and write the results into the folder `output`.
+
+    `labels` names a column that is 0 in normal operation, to score the replay against.
+    """
     file = read_plant(Path(plant)) if plant else None
-    folder = Path(output)
     with blaming(file.path if file else None):
-        paths = _paths(data)
+        paths = data_paths(data)
         model = _model(model, file)
         given = file.plant if file else None
         unit = model.settle(given) if model else given or Plant(name=paths[0].stem)
         unit = with_reading(unit, reading)
-        table = open_table(paths, unit)
-        pipeline = Pipeline(_completed(unit, table), model)
-    selection = Selection.parse(rows, since, until, unit.timezone)
-    checks = read_inspections(Path(inspections), pipeline.plant) if inspections else []
-    chosen = _chosen(table, selection, progress)
+        table = open_table(paths, _ignoring(unit, labels, ignore=False))
+        pipeline = Pipeline(_completed(_ignoring(unit, labels, ignore=True), table), model)
+    unit = pipeline.plant
+    locate(unit.inputs, table.tags)  # a mismatch is found before anything is written
+    column = _label_column(labels, table, unit) if labels else None
+    checks = read_inspections(Path(inspections), unit) if inspections else []
+    chosen = _chosen(table, Selection.parse(rows, since, until, unit.timezone), progress)
     pipeline.count, first = next(chosen)
-    first = first.select(pipeline.plant.inputs)  # a mismatch is found before anything is written
-
-    def blocks() -> Iterator[Samples]:
-        yield first
-        yield from (block for _, block in chosen)
-
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: Cannot make this folder: {error.strerror}.") from None
-    tally = Tally()
-    for outcome in record(play(pipeline, blocks(), checks), pipeline.columns, folder):
-        tally.add(outcome)
-    summary = {"unit": unit.name, **tally.summary()}
+    folder = _folder(output)
+    tally, scorer = Tally(), Scorer(unit.sample_period)
+    played = play(pipeline, chain([first], (block for _, block in chosen)), checks)
+    with recording(pipeline.columns, folder) as record:
+        for block, outcome in played:
+            record(outcome)
+            tally.add(outcome)
+            if column is not None:
+                scorer.add(outcome, block.values[:, column])
+    summary = {"unit": unit.name, "timezone": unit.timezone, **tally.summary()}
     summary |= {"stages": pipeline.summary(), "input": table.summary()}
+    summary["warnings"] = _warnings(summary, unit, table, checks, pipeline.last_time or 0)
+    if labels:
+        summary["scores"] = scorer.summary()
     write_summary(summary, folder)
     return Replay(folder, summary)
+
+
+def _ignoring(plant: Plant, labels: str | None, *, ignore: bool) -> Plant:
+    """The labels must be read, even if `fit` ignored them, and must never become a tag."""
+    if not labels:
+        return plant
+    others = [name for name in plant.input.ignore if fold(name) != fold(labels)]
+    return with_reading(
+        plant, {"ignore": [*others, labels] if ignore and not plant.tags else others}
+    )
+
+
+def _label_column(labels: str, table: Table, plant: Plant) -> int:
+    if fold(labels) in map(fold, plant.inputs):
+        raise InputError(
+            f"The labels {labels!r} are among the watched tags, which would spoil the scores. "
+            f"Fit again with --ignore {labels}."
+        )
+    if fold(labels) not in map(fold, table.tags):
+        raise InputError(f"The data has no numeric column {labels!r}.{suggest(labels, table.tags)}")
+    return locate([labels], table.tags)[0]
+
+
+def _folder(output: PathLike) -> Path:
+    try:
+        Path(output).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{output}: Cannot make this folder: {error.strerror}.") from None
+    return Path(output)
+
+
+def _warnings(
+    summary: Mapping[str, Any], plant: Plant, table: Table, checks: Sequence[Inspection], end: int
+) -> list[str]:
+    found = [f"The {name} stage failed: {why}" for name, why in summary["failed_stages"].items()]
+    if table.period and not 0.67 < table.period / plant.period < 1.5:
+        found.append(
+            f"The data has a sample every {format_duration(table.period)}, but the sample period "
+            f"is {format_duration(plant.period)}. Limits and delays hold only at that period."
+        )
+    if late := sum(check.time > end for check in checks):
+        found.append(f"{late} of the inspections come after the last sample, and were not applied.")
+    return found
 
 
 def with_reading(plant: Plant, reading: Mapping[str, Any] | None) -> Plant:
@@ -128,17 +179,13 @@ def with_reading(plant: Plant, reading: Mapping[str, Any] | None) -> Plant:
 
 
 def _completed(plant: Plant, table: Table) -> Plant:
-    if plant.tags:
-        ignored = {fold(name) for name in plant.input.ignore}
-        tags = {
-            name: tag for name, tag in plant.table()["tags"].items() if fold(name) not in ignored
-        }
-    else:
-        tags = {tag: {"unit": table.units[tag]} if tag in table.units else {} for tag in table.tags}
+    found = {tag: {"unit": table.units[tag]} if tag in table.units else {} for tag in table.tags}
+    ignored = {fold(name) for name in plant.input.ignore}
+    tags = {k: v for k, v in (plant.table().get("tags") or found).items() if fold(k) not in ignored}
     return plant.changed(tags=tags).completed((), table.period)
 
 
-def _paths(data: PathLike | Sequence[PathLike]) -> list[Path]:
+def data_paths(data: PathLike | Sequence[PathLike]) -> list[Path]:
     paths = [Path(data)] if isinstance(data, str | os.PathLike) else [Path(one) for one in data]
     if not paths:
         raise InputError("Give at least one data file.")

@@ -2,7 +2,8 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,9 @@ from monitor.times import iso
 _TIME = pa.timestamp("ns", "UTC")
 
 
-def record(outcomes: Iterable[Outcome], columns: Sequence[str], folder: Path) -> Iterator[Outcome]:
-    """Write samples.parquet and events.jsonl as the outcomes pass through."""
+@contextmanager
+def recording(columns: Sequence[str], folder: Path) -> Iterator[Callable[[Outcome], None]]:
+    """Give a function that adds an outcome to samples.parquet and events.jsonl."""
     fields = [("time", _TIME), ("abnormal", pa.bool_()), *((c, pa.float64()) for c in columns)]
     schema = pa.schema(fields)
     # Statistics hardly repeat, so dictionaries and compression would cost time and save little.
@@ -26,7 +28,8 @@ def record(outcomes: Iterable[Outcome], columns: Sequence[str], folder: Path) ->
         parquet.ParquetWriter(folder / "samples.parquet", schema, **options) as samples,
         (folder / "events.jsonl").open("w", encoding="utf-8") as events,
     ):
-        for outcome in outcomes:
+
+        def record(outcome: Outcome) -> None:
             events.writelines(f"{event.to_json()}\n" for event in outcome.events)
             if len(outcome.samples):
                 arrays = [
@@ -35,7 +38,8 @@ def record(outcomes: Iterable[Outcome], columns: Sequence[str], folder: Path) ->
                     *(pa.array(column, from_pandas=True) for column in outcome.table),
                 ]
                 samples.write_batch(pa.record_batch(arrays, schema=schema))
-            yield outcome
+
+        yield record
 
 
 class Tally:

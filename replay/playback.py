@@ -10,10 +10,11 @@ from monitor.samples import Samples
 
 def play(
     pipeline: Pipeline, blocks: Iterable[Samples], inspections: Sequence[Inspection] = ()
-) -> Iterator[Outcome]:
-    """Yield outcomes, with each inspection applied after the last sample at or before its time.
+) -> Iterator[tuple[Samples, Outcome]]:
+    """Yield pieces of the blocks, each with its outcome.
 
-    Inspections after the end of the data are not applied.
+    An inspection is applied after the last sample at or before its time, and not at all if it
+    comes after the end of the data.
     """
     waiting = deque(inspections)
     for block in blocks:
@@ -22,9 +23,9 @@ def play(
             cut = int(later.argmax())
             outcome = pipeline.update(rest[:cut])
             outcome.events += pipeline.apply(waiting.popleft())
-            yield outcome
+            yield rest[:cut], outcome
             rest = rest[cut:]
         outcome = pipeline.update(rest)
         while waiting and waiting[0].time == pipeline.last_time:
             outcome.events += pipeline.apply(waiting.popleft())
-        yield outcome
+        yield rest, outcome

@@ -3,6 +3,9 @@
 For a tag z in standard deviations, S = max(0, S ± z − k). In normal operation
 P(S > τ·h) ≈ exp(−2k(h + 0.583)), with Siegmund's correction for overshoot, where τ is the tag's
 correlation time. So S / τ puts all tags on one scale.
+
+A mean learned from n rows is off by about √(τ / n), and a sum would count that error as a shift
+for ever. So each tag's allowance k is widened by four times as much.
 """
 
 from typing import NamedTuple
@@ -14,6 +17,7 @@ from monitor.compiled import kernel
 from monitor.multivariate.missing import scale_row
 
 _OVERSHOOT = 0.583
+_DOUBT = 4.0
 _RETURNED = 4.0  # the log-likelihood ratio at which a shift is taken to be over
 
 
@@ -24,6 +28,7 @@ class CusumModel(NamedTuple):
     mean: Floats
     scale: Floats
     correlation_time: Floats
+    rows: int = 10**12
 
 
 def cusum_limit(allowance: float, sums: int, rate: float) -> float:
@@ -52,6 +57,7 @@ def accumulate(values: Floats, model: CusumModel, allowance: float, state: Float
     out = np.full((4, len(values)), np.nan)
     scaled, absent = np.empty(size), np.empty(size, np.int64)
     pace = 1.0 / model.correlation_time
+    allowances = allowance + _DOUBT * np.sqrt(model.correlation_time / model.rows)
     for row in range(len(values)):
         if scale_row(values[row], model.columns, model.mean, model.scale, scaled, absent) == size:
             continue
@@ -62,9 +68,9 @@ def accumulate(values: Floats, model: CusumModel, allowance: float, state: Float
             for side in range(2):
                 step = scaled[j] * (1 - 2 * side)
                 total, age = state[j, side, 0], state[j, side, 1]
-                shift = allowance + total / max(age, 1.0)
+                shift = allowances[j] + total / max(age, 1.0)
                 back = max(0.0, state[j, side, 2] + shift * (shift / 2 - step) * pace[j])
-                total += step - allowance
+                total += step - allowances[j]
                 alive = 1.0 if (total > 0) & (back < _RETURNED) else 0.0
                 state[j, side, 0] = total = total * alive
                 state[j, side, 1] = (age + 1) * alive
@@ -72,7 +78,7 @@ def accumulate(values: Floats, model: CusumModel, allowance: float, state: Float
                 if total * pace[j] > best:
                     best, best_tag, best_side = total * pace[j], j, side
         total, age = state[best_tag, best_side, 0], state[best_tag, best_side, 1]
-        shift = (allowance + total / age) * (1 - 2 * best_side) if age else 0.0
+        shift = (allowances[best_tag] + total / age) * (1 - 2 * best_side) if age else 0.0
         out[0, row], out[1, row] = abs(best), model.columns[best_tag]
         out[2, row], out[3, row] = age, shift * model.scale[best_tag]
     return out

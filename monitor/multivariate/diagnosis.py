@@ -26,6 +26,8 @@ class Reference(NamedTuple):
     mean: Floats
     scale: Floats
     precision: Floats
+    tolerance: Floats
+    """How many times further than a steady tag each one strays in normal operation."""
 
 
 class Departures(NamedTuple):
@@ -67,7 +69,7 @@ def _given_the_others(values: Floats, model: Reference) -> tuple[Floats, Floats]
             variance = model.precision[j, j] - lost[j]
             if not np.isnan(values[row, model.columns[j]]) and variance > 0:
                 sizes[row, j] = weighted[j] / variance * model.scale[j]
-                scores[row, j] = weighted[j] / np.sqrt(variance)
+                scores[row, j] = weighted[j] / np.sqrt(variance) / model.tolerance[j]
     return sizes, scores
 
 
@@ -79,7 +81,7 @@ def from_the_mean(values: Floats, model: Reference) -> Departures:
     """The view that shows a plant moving as a whole, with its relations intact."""
     reach = LARGEST * model.scale
     sizes = np.clip(values[:, model.columns], model.mean - reach, model.mean + reach) - model.mean
-    return Departures(model.columns, sizes, sizes / model.scale)
+    return Departures(model.columns, sizes, sizes / model.scale / model.tolerance)
 
 
 def diagnose(views: Sequence[Departures], rows: int) -> list[Suspect]:

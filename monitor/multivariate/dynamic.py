@@ -29,10 +29,10 @@ from monitor.multivariate.missing import (
 
 RIDGE = 1.0  # rows' worth of belief that the past says nothing
 POOLED, PER_TAG = 0.2, 0.1  # the weight of the newest sample in each moving average
-# The averages remember no more than this, so that they fall soon after a great upset ends.
-_POOLED_CEILING, _PER_TAG_CEILING = 5.0, 8.0
+# An average remembers no more than this many times its limit's height above normal, so that it
+# falls soon after a great upset ends.
+_CEILING = 2.5
 _SPIKE = 36.0  # the first squared error above this is scored, but not remembered
-_TAIL = 0.005
 _QUIET = 10  # samples with no such error, after which the next counts as a first
 
 
@@ -106,15 +106,16 @@ def nominal_limits(size: int, rate: float) -> Floats:
     )
 
 
-def tag_weights(scores: Floats) -> Floats:
+def tag_weights(scores: Floats, tail: float) -> Floats:
     """Scale each tag's moving average so that its upper tail is that of independent errors."""
-    squares = np.nan_to_num(scores**2, nan=1.0)
-    average, excess = np.zeros(scores.shape[1]), np.empty_like(squares)
-    for row, square in enumerate(squares):
-        excess[row] = average = average + PER_TAG * (square - 1 - average)
+    squares = np.nan_to_num(scores[~np.isnan(scores).all(axis=1)] ** 2, nan=1.0)
+    average = np.zeros(scores.shape[1])
+    for square in squares:
+        square[:] = average = average + PER_TAG * (square - 1 - average)
     freedom = (2 - PER_TAG) / PER_TAG
-    usual = special.chdtri(freedom, _TAIL) / freedom - 1
-    return np.asarray(usual / np.maximum(np.quantile(excess, 1 - _TAIL, axis=0), usual))
+    usual = special.chdtri(freedom, tail) / freedom - 1
+    furthest = np.quantile(squares, 1 - tail, axis=0) if len(squares) else average
+    return np.asarray(usual / np.maximum(furthest, usual))
 
 
 @kernel
@@ -156,13 +157,17 @@ def _estimate(
 
 
 @kernel
-def _age(cells: Floats, size: int, unknown: Ints, lower: Floats) -> tuple[Ints, Floats]:
-    """Move every cell one row into the past, and integrate out the unknown ones that drop off."""
+def _shift(cells: Floats, size: int) -> None:
     for j in range(len(cells) - 1, size - 1, -1):
         cells[j] = cells[j - size]
+
+
+@kernel
+def _age(unknown: Ints, lower: Floats, size: int, cells: int) -> tuple[Ints, Floats]:
+    """Move the unknown cells one row into the past, and integrate out those that drop off."""
     stay = 0
     for position in unknown:
-        stay += position < len(cells) - size
+        stay += position < cells - size
     # Their covariance is a corner of (LL′)⁻¹. Its inverse is their precision.
     return unknown[:stay] + size, _corner_of_inverse(
         cholesky(_corner_of_inverse(lower, stay)), stay
@@ -189,24 +194,33 @@ def _joined(first: Ints, second: Ints) -> Ints:
 
 
 @kernel
-def _remember(averages: Floats, squares: Floats, pooled: float) -> tuple[float, float]:
+def _remember(
+    averages: Floats, squares: Floats, pooled: float, reach: Floats
+) -> tuple[float, float]:
     largest = 0.0
     for j in range(len(squares)):
         if squares[j] >= 0:
             average = averages[j] + PER_TAG * (squares[j] - averages[j])
-            averages[j] = min(average, _PER_TAG_CEILING)
+            averages[j] = min(average, 1 + _CEILING * (reach[2] - 1))
             largest = max(largest, average)
     average = averages[-1] + POOLED * (pooled - averages[-1])
-    averages[-1] = min(average, _POOLED_CEILING)
+    averages[-1] = min(average, 1 + _CEILING * (reach[1] - 1))
     return average, largest
 
 
 @kernel
 def track(
-    values: Floats, model: Predictor, joint: Floats, limits: Floats, state: Filter, detail: Floats
+    values: Floats,
+    model: Predictor,
+    joint: Floats,
+    limits: Floats,
+    reach: Floats,
+    state: Filter,
+    detail: Floats,
 ) -> tuple[Floats, Filter]:
     """Return the three statistics, each followed by its limit, and the new state.
 
+    `limits` are nominal, and `reach` holds the calibrated ones with all tags present.
     If `detail` has rows, it receives each tag's error given the others, raw and standardised.
     """
     cells, unknown, information, averages, quiet = state
@@ -239,21 +253,19 @@ def track(
                 if len(detail):
                     detail[row, j, 0] = weighted[j] / variance[j]
                     detail[row, j, 1] = weighted[j] / np.sqrt(variance[j])
-        if worst > _SPIKE and quiet >= _QUIET:
+        spike = worst > _SPIKE and quiet >= _QUIET
+        memory = averages.copy() if spike else averages
+        out[2, row], out[4, row] = _remember(memory, squares, t2 / (size - count), reach)
+        if spike:  # take the whole row as missing
             for j in range(len(cells)):
                 cells[j] = before[j] if j >= size else 0.0
             sought = _joined(np.arange(size), unknown)
             lower, _ = _estimate(model, joint, cells, sought, information)
-            out[2, row], out[4, row] = _remember(averages, averages[:size], averages[-1])
-        else:
-            out[2, row], out[4, row] = _remember(averages, squares, t2 / (size - count))
         quiet = 0 if worst > _SPIKE else quiet + 1
         out[0, row] = abs(t2)
         for chart in range(3):
             out[2 * chart + 1, row] = limits[chart, size - count]
         if len(sought):
-            unknown, information = _age(cells, size, sought, lower)
-        else:
-            for j in range(len(cells) - 1, size - 1, -1):
-                cells[j] = cells[j - size]
+            unknown, information = _age(sought, lower, size, len(cells))
+        _shift(cells, size)
     return out, Filter(cells, unknown, information, averages, quiet)

@@ -7,13 +7,13 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from pydantic import Field, field_validator, model_validator
 
-from monitor.equations import Expression, names, parse_equation
+from monitor.equations import Expression, names, parse_condition, parse_equation
 from monitor.errors import InputError, suggest
 from monitor.plant.inputs import InputSettings
 from monitor.plant.mqtt import MqttSettings
 from monitor.plant.settings import Duration, SettingError, Settings
 from monitor.plant.tags import Tag
-from monitor.plant.watching import AlarmSettings
+from monitor.plant.watching import AdaptationSettings, AlarmSettings
 
 MAX_TAGS = 20_000
 MAX_NAME = 500
@@ -25,7 +25,9 @@ class Plant(Settings):
     """One unit: its tags, balances and stages."""
 
     name: Name = "unit"
+    """The unit's name in events, metrics and topics. By default, the plant file's."""
     description: str = ""
+    """Words for operators."""
     sample_period: Annotated[Duration, Field(gt=0)] | None = None
     """The time between samples. By default it is found from the data."""
     timezone: str = "UTC"
@@ -34,6 +36,18 @@ class Plant(Settings):
     """The model file, relative to the plant file."""
     false_alarm_rate: float = Field(default=0.01, gt=0, lt=0.5)
     """The share of normal samples that may count as abnormal, all process stages together."""
+    limit_margin: float = Field(default=1.0, ge=1, le=1000)
+    """Multiplies every process limit, for a plant that wanders further than its history shows."""
+    robust: bool = True
+    """Whether `fit` leaves upsets, shutdowns and spikes out of the process stages' history."""
+    when: str | None = None
+    """A condition such as "feed > 5". While it is false the unit is stopped, and not watched."""
+    mode: str | None = None
+    """A tag, such as the product grade, each of whose values has a process model of its own."""
+    settle: Duration = 0.0
+    """How long to wait after a start or a change of mode before watching again."""
+    adaptation: AdaptationSettings | None = None
+    """With this table, the process models follow slow drift."""
     correlations: tuple[tuple[str, str, Annotated[float, Field(gt=-1, lt=1)]], ...] = ()
     """Correlations between the errors of pairs of meters."""
     mqtt: MqttSettings | None = None
@@ -67,7 +81,21 @@ class Plant(Settings):
             self.require_tags(names(*sides), ["balances", name])
         for position, (first, second, _) in enumerate(self.correlations):
             self.require_tags([first, second], ["correlations", position])
+        used = {"when": names(self.condition), "mode": [self.mode] if self.mode else []}
+        for key, tags in used.items():
+            for tag in tags:
+                self.require_tags([tag], [key])
+                if self.tags and tag not in self.inputs:
+                    raise SettingError([key], f"{tag!r} is not measured. Use a tag of the data.")
         return self
+
+    @cached_property
+    def condition(self) -> Expression:
+        """`when`, parsed."""
+        try:
+            return parse_condition(self.when) if self.when else 1.0
+        except InputError as error:
+            raise SettingError(["when"], str(error)) from None
 
     def require_tags(self, wanted: Iterable[str], key: Sequence[str | int]) -> None:
         """Refuse unknown tags named at `key`. Without [tags], this waits for the data."""

@@ -19,7 +19,7 @@ class Priorities(Settings):
 class AlarmSettings(Settings):
     """Delays, priorities, and protection against chatter and floods."""
 
-    on_delay: int = Field(default=6, ge=1)
+    on_delay: int = Field(default=5, ge=1)
     """Abnormal samples in a row that raise a process alarm."""
     off_delay: int = Field(default=20, ge=1)
     """Normal samples in a row that clear it."""
@@ -33,3 +33,14 @@ class AlarmSettings(Settings):
     flood_window: Annotated[Duration, Field(gt=0)] = 600.0
     max_shelve: Duration = 7 * 86_400.0
     """The longest time for which an operator may shelve an alarm."""
+
+
+class AdaptationSettings(Settings):
+    """How the process models follow slow drift."""
+
+    window: int = Field(default=1000, ge=100, le=1_000_000)
+    """The latest normal samples from which the models are made."""
+    every: int = Field(default=50, ge=10)
+    """The samples between updates."""
+    max_drift: float | None = Field(default=None, gt=0)
+    """Stop following when a tag's mean has moved this many fitted standard deviations."""

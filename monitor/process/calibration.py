@@ -3,18 +3,40 @@
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.ndimage import binary_propagation
 
-from monitor.arrays import Floats
+from monitor.arrays import Bools, Floats
+
+_OUTLYING = 6.0
+_TAIL = 4.0  # charts are put on one scale at this many times the rate, where rows are not so few
 
 
 def joint_factors(ratios: Mapping[str, Floats], rate: float) -> dict[str, float]:
-    """Scale each chart's nominal limit so that any is exceeded in a share `rate` of the rows.
+    """Raise each chart's nominal limit until any is exceeded in at most a share `rate` of rows.
 
-    `ratios` holds each chart's held-out statistic over its nominal limit.
+    `ratios` holds each chart's held-out statistic over its nominal limit. No limit is lowered:
+    a history quieter than theory allows was lucky, or too short.
     """
-    scales = {name: np.nanquantile(ratio, [0.5, 0.99]) for name, ratio in ratios.items()}
-    common = [(ratios[name] - mid) / max(high - mid, 1e-9) for name, (mid, high) in scales.items()]
-    level = np.nanquantile(np.fmax.reduce(common), 1 - rate)
-    return {
-        name: float(mid + level * max(high - mid, 1e-9)) for name, (mid, high) in scales.items()
-    }
+    known = {name: ratio for name, ratio in ratios.items() if not np.isnan(ratio).all()}
+    if not known:
+        return {}
+    upper = 1 - min(max(_TAIL * rate, 0.02), 0.25)
+    scales = {}
+    for name, ratio in known.items():
+        middle, high = np.nanquantile(ratio, [0.5, upper])
+        scales[name] = middle, max(high - middle, 0.01 * middle, 1e-9)
+    common = np.fmax.reduce([(known[name] - mid) / width for name, (mid, width) in scales.items()])
+    common = common[~np.isnan(common)]
+    # The count of rows over the limit is uncertain by its square root, so aim that much lower.
+    level = np.quantile(common, 1 - rate / (1 + 1 / np.sqrt(rate * len(common))))
+    return {name: max(1.0, float(mid + level * width)) for name, (mid, width) in scales.items()}
+
+
+def outlying_rows(ratios: Mapping[str, Floats]) -> Bools:
+    """Find stretches where a chart is far beyond both theory and its own usual values."""
+    known = [ratio for ratio in ratios.values() if not np.isnan(ratio).all()]
+    if not known:
+        return np.zeros(0, bool)
+    level = np.fmax.reduce([ratio / max(1.0, np.nanquantile(ratio, 0.75)) for ratio in known])
+    far = level > _OUTLYING
+    return np.asarray(binary_propagation(far, mask=level > _OUTLYING / 3))

@@ -1,37 +1,59 @@
-"""The process stages of one mode of operation, and their joint verdict."""
+"""The process stages of one mode of operation, and their joint score."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from monitor.alarms.verdicts import Finding, Verdict
-from monitor.arrays import Floats, runs
+from monitor.alarms.verdicts import Finding
+from monitor.arrays import Floats
+from monitor.history import History
 from monitor.multivariate.diagnosis import Reference, diagnose, from_the_mean, given_the_others
 from monitor.plant import Plant
-from monitor.process.training import make_detectors
 from monitor.process.wording import describe
 from monitor.samples import Samples
-from monitor.stages.base import Block
+from monitor.stages.base import Block, Detector
+from monitor.stages.registry import make_stages
 from monitor.stored import Tree
 
-PROCESS = "process"
+if TYPE_CHECKING:
+    from monitor.process.adaptation import Adaptation
+
+
+def make_detectors(plant: Plant) -> dict[str, Detector[Any]]:
+    return {name: s for name, s in make_stages(plant).items() if isinstance(s, Detector)}
+
+
+def reference_of(history: History) -> Reference:
+    baseline = history.baseline
+    scaling = baseline.columns, baseline.mean, baseline.scale
+    return Reference(*scaling, baseline.precision, history.tolerance)
 
 
 class Team:
-    """Detectors that share one calibration."""
+    """Detectors that share one calibration and one diagnosis."""
 
     def __init__(self, plant: Plant, learned: Tree) -> None:
         self.plant = plant
-        self.learned = learned
+        self.reference = Reference(**learned["diagnosis"])
         self.detectors = make_detectors(plant)
         for name, detector in self.detectors.items():
             detector.learned = learned["stages"][name]
+            detector.factors = {
+                chart: learned["factors"].get(f"{name}.{chart}", 1.0) * plant.limit_margin
+                for chart in detector.charts
+            }
             detector.start()
         self._charts = [
-            (name, statistic, limit, learned["factors"].get(f"{name}.{statistic}", 1.0))
+            (name, statistic, limit, detector.factors[statistic])
             for name, detector in self.detectors.items()
             for statistic, limit in detector.charts.items()
         ]
+        self.adaptation: Adaptation | None = None
+        if plant.adaptation:
+            from monitor.process import adaptation
+
+            self.adaptation = adaptation.Adaptation(plant, plant.adaptation, learned)
 
     def score(self, block: Block) -> Floats:
         """Calibrate the limits in the block's results, and return the largest statistic ÷ limit.
@@ -48,27 +70,36 @@ class Team:
         score: Floats = np.where(largest > 1, largest, ratios.max(axis=0))
         return score
 
-    def verdicts(
-        self, block: Block, abnormal: Floats, recent: Callable[[int, int], Samples]
-    ) -> Sequence[Verdict]:
-        finding = {PROCESS: lambda row: self._explain(block, row, recent)}
-        return [
-            Verdict(start, finding if abnormal[start] else {}, count=stop - start)
-            for start, stop in runs(np.fmax(abnormal, -1))
-            if abnormal[start] >= 0
-        ]
-
-    def _explain(self, block: Block, row: int, recent: Callable[[int, int], Samples]) -> Finding:
-        over = {
+    def explain(self, block: Block, row: int, recent: Samples) -> Finding:
+        """Diagnose an upset at a row of the block, which is the last of the recent samples."""
+        over: dict[str, Mapping[str, Any]] = {
             name: self.detectors[name].explain(block, result, row)
             for name, statistic, limit, _ in self._charts
             if (result := block.results.get(name))
             and result.columns[statistic][row] > result.columns[limit][row]
         }
-        samples, reference = recent(row, 240), Reference(**self.learned["diagnosis"])
-        views = [
-            given_the_others(samples.values, reference),
-            from_the_mean(samples.values, reference),
-        ]
-        views += filter(None, (self.detectors[name].departures(samples.values) for name in over))
-        return describe(self.plant, samples, diagnose(views, self.plant.alarms.on_delay), over)
+        values = recent.values
+        views = [given_the_others(values, self.reference), from_the_mean(values, self.reference)]
+        views += filter(None, (self.detectors[name].departures(values) for name in over))
+        return describe(self.plant, recent, diagnose(views, self.plant.alarms.on_delay), over)
+
+    def adapt(self, block: Block, abnormal: Floats) -> None:
+        if self.adaptation and self.adaptation.observe(block.values, abnormal, self.reference):
+            self._refit(self.adaptation)
+
+    def _refit(self, adaptation: "Adaptation") -> None:
+        """Fit on the window, and run over its end, so that no chart starts from nothing."""
+        history = adaptation.history()
+        self.reference = reference_of(history)
+        end = slice(-4 * adaptation.settings.every, None)
+        for detector in self.detectors.values():
+            detector.fit(history)
+            detector.start()
+            detector.update(Block(history.times[end], history.values[end]))
+
+    def restore_window(self, state: Tree) -> None:
+        """Take up a saved moving window. The detectors' own state is restored after this."""
+        if self.adaptation:
+            self.adaptation.state = state
+            if state["updates"]:
+                self._refit(self.adaptation)

@@ -1,57 +1,122 @@
 """Fitting the process stages of one mode of operation."""
 
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from monitor.arrays import Floats
-from monitor.history import History
+from monitor.alarms.delays import Debouncer
+from monitor.alarms.verdicts import Delays, Finding, Verdict
+from monitor.arrays import Bools, Floats, runs
+from monitor.errors import InputError
+from monitor.history import ROUGH_NOISE, History, Roughness
+from monitor.multivariate.baseline import modelled_columns
+from monitor.multivariate.cusum import correlation_time
+from monitor.multivariate.screening import MOST_LEFT_OUT, Upset, screen
 from monitor.plant import Plant
-from monitor.process.calibration import joint_factors
+from monitor.process.calibration import joint_factors, outlying_rows
+from monitor.process.team import make_detectors, reference_of
 from monitor.stages.base import Block, Detector
-from monitor.stages.registry import make_stages
 from monitor.stored import Tree
 
-FOLDS = 6
+
+@dataclass(frozen=True)
+class Training:
+    """What a `Team` needs, and what the user should hear of how it was learned."""
+
+    learned: Tree
+    history: History
+    """Less the upsets."""
+    upsets: list[Upset]
+    held_out: int
+    """The rows on which the limits were set."""
+    abnormal: int
+    """How many of them are over a limit."""
+    alarms: int
+    """How many alarms they raise."""
+    correlation_time: float
+    """Of the slowest tags, in samples."""
+    warnings: list[str]
 
 
-def make_detectors(plant: Plant) -> dict[str, Detector[Any]]:
-    return {name: s for name, s in make_stages(plant).items() if isinstance(s, Detector)}
-
-
-def fit_team(plant: Plant, history: History) -> tuple[Tree, Sequence[str]]:
-    """Return what a `Team` needs, and warnings."""
+def fit_team(plant: Plant, history: History) -> Training:
+    upsets: list[Upset] = []
+    if plant.robust:
+        history, upsets = _screened(history)
     detectors = make_detectors(plant)
+    for detector in detectors.values():
+        detector.survey(history)
+    ratios = _held_out_ratios(detectors, history)
+    # The detectors see things that the screening cannot, such as a broken exact relation.
+    if plant.robust and not history.rough and ratios:
+        odd = outlying_rows(ratios)
+        if 0 < odd.sum() < MOST_LEFT_OUT / 2 * history.usable.sum():
+            upsets += [Upset(start, stop, [], 0.0) for start, stop in runs(odd) if odd[start]]
+            history = history.without(odd)
+            ratios = _held_out_ratios(detectors, history)
     warnings = [text for detector in detectors.values() for text in detector.fit(history)]
-    ratios = _held_out_ratios(plant, history)
-    baseline = history.baseline
+    factors = joint_factors(ratios, plant.false_alarm_rate)
     learned = {
         "stages": {name: detector.learned for name, detector in detectors.items()},
-        "factors": joint_factors(ratios, plant.false_alarm_rate) if ratios else {},
-        "diagnosis": {
-            key: getattr(baseline, key) for key in ("columns", "mean", "scale", "precision")
-        },
+        "factors": factors,
+        "diagnosis": reference_of(history)._asdict(),
     }
-    return learned, warnings
+    if plant.adaptation:
+        from monitor.process.adaptation import starting_window
+
+        learned["window"] = starting_window(history, plant.adaptation.window)
+    scores = np.fmax.reduce([ratios[name] / factors[name] for name in factors] or [np.zeros(0)])
+    over = scores[~np.isnan(scores)] > plant.limit_margin
+    times = [correlation_time(history.values[:, j]) for j in history.baseline.columns]
+    counts = len(over), int(over.sum()), _count_alarms(plant, over)
+    return Training(
+        learned, history, sorted(upsets), *counts, float(np.quantile(times, 0.9)), warnings
+    )
 
 
-def _held_out_ratios(plant: Plant, history: History) -> dict[str, Floats]:
-    detectors = {name: d for name, d in make_detectors(plant).items() if d.calibrated}
-    ratios: dict[str, Floats] = {}
-    usable = np.flatnonzero(history.usable)
-    edges = [*usable[np.arange(FOLDS) * len(usable) // FOLDS], len(history.times)]
-    for start, stop in pairwise(edges) if detectors else ():
-        rest = history.without(slice(start, stop))
-        block = Block(history.times[start:stop], history.values[start:stop])
+def _screened(history: History) -> tuple[History, list[Upset]]:
+    columns = modelled_columns(history.values, history.watched).tolist()
+    upsets, tolerance = screen(history.values, columns)
+    if upsets:
+        odd = np.zeros(len(history.times), bool)
+        for upset in upsets:
+            odd[upset.start : upset.stop] = True
+        history = history.without(odd)
+    if tolerance is not None:
+        noise = np.zeros(len(history.tags))
+        columns = modelled_columns(history.values, history.watched).tolist()
+        noise[columns] = [ROUGH_NOISE * np.nanvar(history.values[:, j]) for j in columns]
+        history = replace(history, rough=Roughness(noise, tolerance))
+    return history, upsets
+
+
+def _held_out_ratios(detectors: Mapping[str, Detector[Any]], history: History) -> dict[str, Floats]:
+    """Return each chart's statistic over its nominal limit, from models that never saw the row."""
+    detectors = {name: detector for name, detector in detectors.items() if detector.calibrated}
+    ratios = {
+        f"{name}.{chart}": np.full(len(history.times), np.nan)
+        for name, detector in detectors.items()
+        for chart in detector.charts
+    }
+    for rows, rest in history.folds() if detectors else ():
         for name, detector in detectors.items():
-            detector.fit(rest)
+            try:
+                detector.fit(rest)
+            except InputError:  # too little is left; the fit on all rows has the last word
+                continue
             detector.start()
-            columns = detector.update(block).columns
+            columns = detector.update(Block(history.times[rows], history.values[rows])).columns
             for statistic, limit in detector.charts.items():
-                ratio = ratios.setdefault(
-                    f"{name}.{statistic}", np.full(len(history.times), np.nan)
-                )
-                ratio[start:stop] = columns[statistic] / columns[limit]
-    return {name: ratio[usable] for name, ratio in ratios.items()}
+                ratios[f"{name}.{statistic}"][rows] = columns[statistic] / columns[limit]
+    for ratio in ratios.values():
+        ratio[~history.usable] = np.nan
+    return ratios
+
+
+def _count_alarms(plant: Plant, over: Bools) -> int:
+    found = {"": Finding("process", (), "")}
+    verdicts = (Verdict(a, found if over[a] else {}, count=b - a) for a, b in runs(over))
+    delays = Delays(plant.alarms.on_delay, plant.alarms.off_delay)
+    changes = Debouncer("", 2, -1).changes(verdicts, delays, np.arange(len(over)))
+    return sum(change.explanation is not None for change in changes)

@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from monitor.alarms.actions import Inspection
 from monitor.alarms.verdicts import Delays, Verdict
-from monitor.arrays import Floats, Ints
+from monitor.arrays import Bools, Floats, Ints
 from monitor.history import History
 from monitor.plant import Plant, Settings
 from monitor.stored import Tree
@@ -48,6 +49,8 @@ class Result:
     """Wanted only when the block is live."""
     shared: object = None
     """For the stages that run after this one."""
+    distrusted: Bools | None = None
+    """Cells of the block that the stages after this one should take as missing."""
 
 
 @dataclass(slots=True)
@@ -136,13 +139,14 @@ class Stage(ABC, Generic[S]):
 class Detector(Stage[S]):
     """A process stage: it gives statistics with nominal limits, and decides nothing.
 
-    The limits of all detectors are scaled together, on held-out history, to meet the unit's false
-    alarm rate. A nominal limit need only be in proportion: it follows whatever moves the statistic
-    in normal operation, such as the number of tags present.
+    A nominal limit is the one that theory gives for the unit's false alarm rate. The limits of all
+    detectors are then raised together, until held-out history meets that rate.
     """
 
     calibrated: bool = True
     """If false, the nominal limits stand as they are."""
+    factors: Mapping[str, float] = MappingProxyType({})
+    """What each chart's limit is multiplied by, from `start` on; empty during calibration."""
 
     @property
     def needs_model(self) -> bool:
@@ -156,6 +160,9 @@ class Detector(Stage[S]):
     @property
     def quantities(self) -> Sequence[str]:
         return [column for pair in self.charts.items() for column in pair]
+
+    def survey(self, history: History) -> None:
+        """Look at the whole history once, before `fit` is called on parts of it and then on all."""
 
     def interrupt(self) -> None:
         self.start()

@@ -43,23 +43,43 @@ class Dynamic(Detector[DynamicSettings]):
     def charts(self) -> Mapping[str, str]:
         return {"t2": "t2_limit", "smoothed": "smoothed_limit", "per_tag": "per_tag_limit"}
 
+    def survey(self, history: History) -> None:
+        """On a rough plant, judge each tag by the worst of its own held-out errors."""
+        if not history.rough:
+            return
+        scores = np.full(history.values.shape, np.nan)
+        for rows, rest in history.folds():
+            self._regress(rest)
+            scores[rows, self._model.columns] = self._errors(history.values[rows])[..., 1]
+        weights = tag_weights(scores, 0.001)
+        # The future outdoes the past's worst half of the time, so a heavy tail gets a margin.
+        self.learned = {"weights": weights * np.maximum(np.sqrt(weights), 0.25)}
+
     def fit(self, history: History) -> Sequence[str]:
-        baseline = history.baseline
-        fitted = regress(*history.lagged_covariance(self.settings.lags), len(baseline.columns))
-        size = len(baseline.columns)
-        model = Predictor(baseline.columns, baseline.mean, baseline.scale, *fitted, np.ones(size))
-        self.learned = {
-            "model": model._asdict(),
-            "limits": nominal_limits(size, self.plant.false_alarm_rate),
-        }
-        self.start()
-        scores = self._errors(history.excerpt(_ROWS_FOR_WEIGHTS))[..., 1]
-        self.learned["model"]["weights"] = tag_weights(scores[~np.isnan(scores).all(axis=1)])
+        surveyed = self.learned.get("weights")
+        self._regress(history)
+        if surveyed is None:
+            scores = self._errors(history.excerpt(_ROWS_FOR_WEIGHTS))[..., 1]
+            self.learned["model"]["weights"] = tag_weights(scores, 0.005)
+        else:
+            self.learned["weights"] = surveyed
+            self.learned["model"]["weights"] = surveyed[self._model.columns]
         return ()
+
+    def _regress(self, history: History) -> None:
+        baseline = history.baseline
+        size = len(baseline.columns)
+        fitted = regress(*history.lagged_covariance(self.settings.lags), size)
+        model = Predictor(baseline.columns, baseline.mean, baseline.scale, *fitted, np.ones(size))
+        limits = nominal_limits(size, self.plant.false_alarm_rate)
+        self.learned = {"model": model._asdict(), "limits": limits}
+        self.start()
 
     def start(self) -> None:
         self._model = Predictor(**self.learned["model"])
         self._joint = joint_precision(self._model)
+        factors = [self.factors.get(chart, np.inf) for chart in self.charts]
+        self._reach = self.learned["limits"][:, -1] * factors
         self._names = self.quantities
         self.interrupt()
 
@@ -82,4 +102,6 @@ class Dynamic(Detector[DynamicSettings]):
         return detail
 
     def _track(self, values: Floats, state: Filter, detail: Floats) -> tuple[Floats, Filter]:
-        return track(values, self._model, self._joint, self.learned["limits"], state, detail)
+        return track(
+            values, self._model, self._joint, self.learned["limits"], self._reach, state, detail
+        )

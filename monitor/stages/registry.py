@@ -12,6 +12,7 @@ GROUP = "plantwatch.stages"
 
 # In the order in which they run. Other packages' stages run after these.
 BUILT_IN = {
+    "sensors": "monitor.stages.sensors:Sensors",
     "pca": "monitor.stages.pca:Pca",
     "cpc": "monitor.stages.cpc:Cpc",
     "dynamic": "monitor.stages.dynamic:Dynamic",
@@ -22,7 +23,7 @@ BUILT_IN = {
     "reconcile": "monitor.stages.reconcile:Reconcile",
     "soft_sensor": "monitor.stages.soft_sensor:SoftSensor",
 }
-DEFAULTS = ("cpc", "dynamic", "cusum")
+DEFAULTS = ("sensors", "cpc", "dynamic", "cusum")
 DEFAULTS_WITH_BALANCES = ("bayes", "reconcile")
 
 

@@ -24,6 +24,7 @@ def command(
 ) -> None:
     """Learn normal operation from history."""
     from plantwatch.offline import fit
+    from plantwatch.summaries import print_fit
 
     options = reading.reading_options(ignore, timezone, date_order, decimal, encoding)
     with terminal.progress("Fitting") as moved:
@@ -40,9 +41,8 @@ def command(
     if as_json:
         terminal.print_json(model.summary)
         return
-    terminal.say(f"Learned {len(model.plant.inputs)} tags from {model.summary['rows']:,} rows.")
-    for warning in model.summary["warnings"]:
-        terminal.warn(warning)
+    print_fit(model.summary, model.plant.timezone)
+    settings = ["-c", plant] if plant else []
     terminal.suggest_next(
-        "try it on other history", "replay", "DATA", "-m", output, "-o", "results"
+        "try it on other history", "replay", "DATA", *settings, "-m", output, "-o", "results"
     )

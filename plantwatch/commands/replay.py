@@ -1,20 +1,41 @@
 """`plantwatch replay`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from monitor.errors import InputError
 from plantwatch import reading, terminal
+
+_MANY = "Many replays at once"
 
 
 def command(
     data: terminal.Data,
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the results.")],
-    plant: terminal.PlantOption = None,
+    plants: Annotated[
+        list[Path] | None,
+        typer.Option("--config", "-c", help="The plant file. Repeat it for several units."),
+    ] = None,
     model: Annotated[Path | None, typer.Option("--model", "-m", help="A model from `fit`.")] = None,
     inspections: Annotated[
         Path | None, typer.Option(help="A table of inspections: time, tag, result.")
+    ] = None,
+    labels: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="Score against this column, which is 0 when normal."),
+    ] = None,
+    each: Annotated[
+        bool, typer.Option("--each", help="Replay each file by itself.", rich_help_panel=_MANY)
+    ] = False,
+    workers: Annotated[
+        int | None,
+        typer.Option(min=1, help="Local processes; else one a core.", rich_help_panel=_MANY),
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Use this Dask cluster.", rich_help_panel=_MANY),
     ] = None,
     report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
     rows: reading.Rows = None,
@@ -28,27 +49,30 @@ def command(
     as_json: terminal.Json = False,
 ) -> None:
     """Run the monitor over history, as it would have run live."""
+    from plantwatch.backtest import replay_many
     from plantwatch.offline import replay
+    from plantwatch.summaries import print_replay, print_replays
 
-    options = reading.reading_options(ignore, timezone, date_order, decimal, encoding)
+    plants = plants or []
+    options: dict[str, Any] = {"rows": rows, "since": since, "until": until, "labels": labels}
+    options |= {"inspections": inspections, "report": report, "output": output}
+    options["reading"] = reading.reading_options(ignore, timezone, date_order, decimal, encoding)
+    if each or scheduler or len(plants) > 1:
+        with terminal.progress("Replaying") as moved:
+            options |= {"workers": workers, "scheduler": scheduler, "progress": moved}
+            results = replay_many(data if each else [data], plants, model, **options)
+        if as_json:
+            terminal.print_json({"replays": {str(r.folder): r.summary for r in results}})
+        else:
+            print_replays(results)
+        if errors := dict.fromkeys(r.summary["error"] for r in results if "error" in r.summary):
+            raise InputError("\n".join(errors))
+        return
     with terminal.progress("Replaying") as moved:
-        result = replay(
-            data,
-            plant,
-            model,
-            output=output,
-            rows=rows,
-            since=since,
-            until=until,
-            inspections=inspections,
-            reading=options,
-            report=report,
-            progress=moved,
-        )
+        result = replay(data, plants[0] if plants else None, model, progress=moved, **options)
     if as_json:
         terminal.print_json(result.summary)
         return
-    raised = [event for event in result.events() if event["kind"] == "raised"]
-    terminal.print_table(
-        ["Time", "Category", "Alarm"], [(e["time"], e["category"], e["message"]) for e in raised]
-    )
+    print_replay(result)
+    terminal.say(f"The results are in {output}.")
+    terminal.suggest_next("watch the unit live", "run", plants[0] if plants else "PLANT")

@@ -1,0 +1,108 @@
+"""The process alarm of a unit: which team judges, and what the alarm manager is told."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from monitor.alarms.verdicts import Delays, Explanation, Finding, Verdict
+from monitor.arrays import Floats, runs
+from monitor.plant import Plant
+from monitor.process import PROCESS
+from monitor.process.team import Team
+from monitor.samples import Samples
+from monitor.stages.base import Block, Reading, Result
+from monitor.stored import Tree
+
+Recent = Callable[[int], Samples]
+"""From a row of the block to the latest samples up to and including it."""
+
+
+class ProcessWatch:
+    """A team for each mode, and the one process alarm that they share."""
+
+    def __init__(self, plant: Plant, modes: Tree) -> None:
+        self.plant = plant
+        self.teams = {mode: Team(plant, learned) for mode, learned in modes.items()}
+        self.team = next(iter(self.teams.values()))
+        """The team of the present mode, or of the last mode that had one."""
+        self.delays = Delays(plant.alarms.on_delay, plant.alarms.off_delay)
+        self.quantities = ("score", "drift") if plant.adaptation else ("score",)
+        self.stop()
+
+    def enter(self, mode: str) -> bool:
+        """Switch to a mode's team, if it has one."""
+        self.team = self.teams.get(mode, self.team)
+        return mode in self.teams
+
+    def judge(self, block: Block, readings: Floats, recent: Recent) -> tuple[Result, Floats]:
+        """Return the process's result and joint verdict. `readings` are the values as they came."""
+        columns = {"score": self.team.score(block)}
+        abnormal = np.heaviside(columns["score"] - 1, 0)
+        if adaptation := self.team.adaptation:
+            columns["drift"] = np.full(len(abnormal), np.abs(adaptation.drift()).max())
+
+        def explain(row: int) -> Finding:
+            samples = recent(row)
+            samples.values[:, np.isnan(block.values[row]) & ~np.isnan(readings[row])] = np.nan
+            return self.team.explain(block, row, samples)
+
+        return Result(columns, list(self._verdicts(block, readings, abnormal, explain))), abnormal
+
+    def _verdicts(
+        self, block: Block, readings: Floats, abnormal: Floats, explain: Callable[[int], Finding]
+    ) -> Iterator[Verdict]:
+        """Diagnose when the on-delay ends. Rows that lack the first suspect then clear nothing."""
+        state, (on, off) = self.state, self.delays
+        for start, stop in runs(np.fmax(abnormal, -1)):
+            if abnormal[start] == 1:
+                found: Explanation = explain
+                if not state["suspect"] and state["abnormal"] + stop - start >= on:
+                    found = explain(start + max(on - state["abnormal"], 1) - 1)
+                    state["suspect"] = found.tags[0]
+                state["abnormal"], state["normal"] = state["abnormal"] + stop - start, 0
+                yield Verdict(start, {PROCESS: found}, count=stop - start)
+            elif abnormal[start] == 0:
+                for first, last in self._seen(block, readings, start, stop):
+                    state["abnormal"], state["normal"] = 0, state["normal"] + last - first
+                    if state["normal"] >= off:
+                        state["suspect"] = ""
+                    yield Verdict(first, {}, count=last - first)
+
+    def _seen(
+        self, block: Block, readings: Floats, start: int, stop: int
+    ) -> Iterator[tuple[int, int]]:
+        suspect = self.state["suspect"]
+        if suspect not in self.plant.inputs or suspect in block.out_of_service:
+            yield start, stop
+            return
+        silent = np.isnan(readings[start:stop, self.plant.inputs.index(suspect)])
+        for first, last in runs(silent):
+            if not (silent[first] and self.state["suspect"]):
+                yield start + first, start + last
+
+    def stop(self) -> None:
+        """Forget the upset, whose alarm was withdrawn."""
+        self.state: Tree = {"suspect": "", "abnormal": 0, "normal": 0}
+
+    def readings(self) -> Iterator[Reading]:
+        if adaptation := self.team.adaptation:
+            text = "How far the adapted mean is from the fitted one, in fitted standard deviations."
+            for column, drift in zip(adaptation.fitted.columns, adaptation.drift(), strict=True):
+                yield Reading("model_drift", float(drift), text, self.plant.inputs[column])
+
+    def summary(self) -> Tree:
+        if not (adaptation := self.team.adaptation):
+            return {}
+        drift = {reading.tag: round(reading.value, 3) for reading in self.readings()}
+        return {"adaptation": {"updates": adaptation.state["updates"], "drift": drift}}
+
+    def save(self) -> Tree:
+        windows = {mode: t.adaptation.state for mode, t in self.teams.items() if t.adaptation}
+        mode = next(mode for mode, team in self.teams.items() if team is self.team)
+        return {"mode": mode, "upset": self.state, "windows": windows}
+
+    def restore(self, state: Tree, *, same_model: bool) -> None:
+        self.state = state["upset"]
+        self.enter(state["mode"])
+        for mode, window in state["windows"].items() if same_model else ():
+            self.teams[mode].restore_window(window)

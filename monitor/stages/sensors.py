@@ -1,0 +1,159 @@
+"""The `sensors` stage."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from monitor.alarms.verdicts import Delays, Explanation, Finding, Verdict
+from monitor.arrays import Floats, rounded, runs
+from monitor.errors import listing
+from monitor.history import History
+from monitor.multivariate.sensors import (
+    FROZEN,
+    OUT_OF_RANGE,
+    STALE,
+    Bounds,
+    Counts,
+    check,
+    run_lengths,
+)
+from monitor.plant import Settings
+from monitor.stages.base import Block, Result, Stage
+from monitor.stored import Tree
+from monitor.times import format_duration
+
+_NAMES = {FROZEN: "frozen", OUT_OF_RANGE: "range", STALE: "stale"}
+_PATIENCE = 4  # times the longest run in the history
+_FEWEST_CHANGES = 20  # a tag with fewer in its history is a setpoint, or too slow to judge
+_ABSURD = 50  # times the span of the history
+_MANY = 5  # tags that freeze or go stale together have a common cause, and share an alarm
+
+
+class SensorsSettings(Settings):
+    """The [stages.sensors] table."""
+
+    frozen_after: int = Field(default=15, ge=2)
+    """Equal readings in a row that are a frozen value; more where the history has long runs."""
+    stale_after: int = Field(default=15, ge=1)
+    """Missing readings in a row that are a stale value; more where the history has long gaps."""
+
+
+class Sensors(Stage[SensorsSettings]):
+    """Raises an alarm for each tag that is frozen, out of range or stale.
+
+    Without a model it cannot tell a frozen sensor from a setpoint, and checks only the other two.
+    """
+
+    settings_type = SensorsSettings
+    delays = Delays(1, 3)
+
+    @property
+    def quantities(self) -> Sequence[str]:
+        return ("faulty",)
+
+    def fingerprint(self) -> Tree:
+        return {}
+
+    def fit(self, history: History) -> Sequence[str]:
+        found = [_habits(column[history.usable]) for column in history.values.T]
+        keys = ("repeats", "silences", "lowest", "highest", "noise")
+        self.learned = dict(zip(keys, np.array(found).reshape(-1, 5).T.copy(), strict=True))
+        return ()
+
+    def start(self) -> None:
+        tags = [self.plant.tags[name] for name in self.plant.inputs]
+        unknown = np.full(len(tags), np.nan)
+        self._lowest, self._highest = (self.learned.get(k, unknown) for k in ("lowest", "highest"))
+        span = np.where(self._highest > self._lowest, self._highest - self._lowest, np.nan)
+        with np.errstate(over="ignore"):
+            low = np.fmax(self._lowest - _ABSURD * span, -np.inf)
+            high = np.fmin(self._highest + _ABSURD * span, np.inf)
+        repeats = _PATIENCE * self.learned.get("repeats", np.full(len(tags), np.inf))
+        silences = _PATIENCE * self.learned.get("silences", np.zeros(len(tags)))
+        silences = np.maximum(silences, self.settings.stale_after)
+        for j, tag in enumerate(tags):
+            # `min` and `max` bound the true value, which noise lets a reading pass.
+            sigma = tag.sigma if isinstance(tag.sigma, float) else 0.0
+            slack = 4 * np.fmax(sigma, self.learned.get("noise", unknown)[j])
+            low[j] = tag.range[0] if tag.range else low[j] if tag.min is None else tag.min - slack
+            high[j] = tag.range[1] if tag.range else high[j] if tag.max is None else tag.max + slack
+            if tag.max_age is not None:
+                silences[j] = tag.max_age // self.plant.period + 1
+        self._bounds = Bounds(np.maximum(repeats, self.settings.frozen_after), silences, low, high)
+        self.state = Counts.fresh(len(tags))._asdict()
+
+    def carry_over(self, state: Tree) -> None:
+        if len(state["last"]) == len(self.plant.inputs):
+            self.state = state
+
+    def update(self, block: Block) -> Result:
+        before = self.state["last"].copy()
+        status, any_faulty = check(block.values, self._bounds, Counts(**self.state))
+        if not any_faulty:
+            size = len(status)
+            return Result({"faulty": np.zeros(size)}, [Verdict(0, {}, count=size)])
+        status[:, [tag in block.out_of_service for tag in self.plant.inputs]] = 0
+        verdicts, distrusted = [], np.zeros(status.shape, bool)
+        for start, stop in runs(status):
+            abnormal: dict[str, Explanation] = {}
+            unknown: set[str] = set()
+            for bit, name in _NAMES.items():
+                columns = np.flatnonzero(status[start] & bit).tolist()
+                keys = [f"{name}:{self.plant.inputs[j]}" for j in columns]
+                if len(columns) >= _MANY and bit != OUT_OF_RANGE:
+                    abnormal[name] = self._many(bit, columns)
+                    unknown.update(keys)
+                    continue
+                for key, j in zip(keys, columns, strict=True):
+                    abnormal[key] = partial(self._finding, bit, j, block.values[:, j], before[j])
+                if bit == FROZEN:
+                    # At a value that it never had, it is more likely a valve at its stop.
+                    held = block.values[start:stop, columns]
+                    usual = (self._lowest[columns] <= held) & (held <= self._highest[columns])
+                    distrusted[start:stop, columns] = usual
+            verdicts.append(Verdict(start, abnormal, unknown, stop - start))
+        faulty = np.count_nonzero(status, axis=1).astype(float)
+        return Result({"faulty": faulty}, verdicts, distrusted=distrusted)
+
+    def _finding(self, bit: int, j: int, column: Floats, before: float, row: int) -> Finding:
+        tag, bounds = self.plant.inputs[j], self._bounds
+        label, unit = self.plant.label(tag), f" {self.plant.tags[tag].unit}".rstrip()
+        if bit == STALE:
+            span = format_duration(bounds.silences[j] * self.plant.period)
+            return Finding("data", (tag,), f"{label} is stale: it has had no value for {span}.")
+        known = column[: row + 1][~np.isnan(column[: row + 1])]
+        value = known[-1] if len(known) else before
+        if bit == FROZEN:
+            message = f"{label} is frozen at {value:g}{unit}, for {bounds.repeats[j]:.0f} readings."
+        else:
+            side, bound = (
+                ("below", bounds.low[j]) if value < bounds.low[j] else ("above", bounds.high[j])
+            )
+            message = f"{label} is out of range: it reads {value:g}{unit}, {side} {bound:.4g}."
+        return Finding("instrument", (tag,), message, {"value": rounded(value)})
+
+    def _many(self, bit: int, columns: Iterable[int]) -> Finding:
+        tags = tuple(self.plant.inputs[j] for j in columns)
+        message = f"{len(tags)} tags are {_NAMES[bit]}: {listing(tags, 5)}. Check their source."
+        return Finding("data", tags, message)
+
+    def summary(self) -> Mapping[str, Any]:
+        never = np.flatnonzero(np.isinf(self._bounds.repeats))
+        return {"never_frozen": [self.plant.inputs[j] for j in never]}
+
+
+def _habits(column: Floats) -> tuple[float, float, float, float, float]:
+    """Return a tag's longest runs of equal and of missing values, its extremes and its noise."""
+    missing = np.isnan(column)
+    present = column[~missing]
+    if not len(present):
+        return np.inf, np.inf, np.nan, np.nan, np.nan
+    silences = run_lengths(missing[1:] != missing[:-1])[int(not missing[0]) :: 2]
+    repeats = run_lengths(present[1:] != present[:-1])
+    longest = repeats.max() if len(repeats) > _FEWEST_CHANGES else np.inf
+    lowest, highest = np.quantile(present, [0.002, 0.998], method="nearest")
+    noise = np.median(np.abs(np.diff(present))) if len(present) > 1 else 0.0  # 0.95 sigma
+    return longest, silences.max(initial=0), lowest, highest, noise
