@@ -84,7 +84,10 @@ class Program:
     def start(self):
         """Launch it, and wait until it is ready."""
         self.launch()
-        self.until(self.ready, "it to be ready")
+        self.until(self.started, "it to start")
+
+    def started(self):
+        return self.ready()
 
     def ready(self):
         return True
@@ -174,6 +177,9 @@ class Client:
         self._paho.disconnect()
         self._paho.loop_stop()
 
+    def connected(self):
+        return self._paho.is_connected()
+
     def publish(self, topic, payloads, qos=1, retain=False):
         sent = []
         for payload in payloads:
@@ -205,8 +211,11 @@ class Service(Program):
         log = self.state.with_name(f"{self.state.name}-{self.port}.log")
         super().__init__([*command, "--listen", f"127.0.0.1:{self.port}"], log, env)
 
-    def ready(self):
+    def started(self):
         return request(self.port, self._probe)[0] == 200
+
+    def ready(self):
+        return request(self.port, "/readyz")[0] == 200
 
     def reload(self):
         self.process.send_signal(signal.SIGHUP)

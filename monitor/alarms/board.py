@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from monitor.alarms.events import Event
+from monitor.alarms.events import Event, as_json
 from monitor.alarms.verdicts import Category, Finding
 from monitor.plant import Plant
 from monitor.plant.settings import Priority
@@ -35,6 +35,11 @@ class Alarm:
     holders: list[str] = field(default_factory=list)
     """The sources that still find it abnormal."""
 
+    def concerns(self, tag: str) -> bool:
+        """Whether it is about this one instrument."""
+        own = self.tags == [tag] or self.key == f"instrument:{tag}"
+        return own and self.category in ("instrument", "data")
+
 
 class Board:
     """A unit's alarms. Whatever happens to them is appended to `events`."""
@@ -56,7 +61,9 @@ class Board:
         if finding.category == "instrument" and finding.tags:
             tag = self.plant.tags.get(finding.tags[0])
             priority = (tag and tag.priority) or priority
-        tags, stages, details = list(finding.tags), list(finding.stages), dict(finding.details)
+        elif key == FLOOD and priority == "low":
+            priority = "medium"  # no less than that of the alarms that it stands for
+        tags, stages, details = list(finding.tags), list(finding.stages), as_json(finding.details)
         return Alarm(
             key, finding.category, priority, tags, finding.message, stages, details, self.now
         )
@@ -88,8 +95,16 @@ class Board:
         lead = f"{why or 'Back to normal'} after {format_duration(lasted)}"
         kind = "cleared" if alarm.announced else "lapsed"
         self.emit(kind, alarm, f"{lead}. It was: {alarm.message}", {"seconds": lasted})
-        if alarm.acknowledged or not alarm.announced:
+        if alarm.acknowledged or not alarm.announced or self.suppression(alarm):
             del self.alarms[key]
+
+    def bring_back(self, key: str, kind: str, message: str, details: Mapping[str, Any]) -> None:
+        """Tell of the end of a suppression. An alarm that still stands wants acknowledging anew."""
+        alarm = self.find(key)
+        if key in self.alarms and alarm.active and not self.suppression(alarm):
+            alarm.acknowledged = False
+            message += " The alarm still stands."
+        self.emit(kind, alarm, message, details)
 
     def announce(self, alarm: Alarm) -> None:
         if alarm.active and not alarm.announced and not self.suppression(alarm):
@@ -98,7 +113,7 @@ class Board:
 
     def suppression(self, alarm: Alarm, *, flood: bool = True) -> str:
         """Say why an alarm is held back from operators, if it is."""
-        if alarm.key in self.out_of_service:
+        if any(name == alarm.key or alarm.concerns(name) for name in self.out_of_service):
             return "out_of_service"
         if alarm.key in self.shelved:
             return "shelved"
@@ -121,7 +136,7 @@ class Board:
         for key, until in list(self.shelved.items()):
             if until <= self.now:
                 del self.shelved[key]
-                self.emit("unshelved", self.find(key), f"The shelving of {key} has expired.", {})
+                self.bring_back(key, "unshelved", f"The shelving of {key} has expired.", {})
         if self._flooded() and self._flood_end() <= self.now:
             self.release(FLOOD, FLOOD, "The flood is over")
         for alarm in self.alarms.values():
@@ -155,7 +170,7 @@ class Board:
             message=message or alarm.message,
             stages=tuple(alarm.stages),
             sample=self.sample,
-            details=alarm.details if details is None else details,
+            details=alarm.details if details is None else as_json(details),
         )
         self.events.append(event)
 

@@ -1,9 +1,12 @@
 """Events: the record of all that happens to a unit's alarms."""
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from monitor.alarms.verdicts import Category
 from monitor.plant.settings import Priority
@@ -36,3 +39,20 @@ class Event:
 
     def to_json(self) -> str:
         return json.dumps(self.to_dict(), allow_nan=False)
+
+
+def as_json(value: Any) -> Any:
+    """Copy what a stage gave into what JSON can hold.
+
+    >>> as_json({"bias": np.float32("nan"), "rows": (np.int64(1), 2)})
+    {'bias': None, 'rows': [1, 2]}
+    """
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): as_json(item) for key, item in value.items()}
+    return [as_json(item) for item in value] if isinstance(value, list | tuple) else str(value)

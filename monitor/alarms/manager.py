@@ -1,13 +1,13 @@
 """The alarm manager: the one place where verdicts, time and people change alarms."""
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from monitor.alarms.actions import Action, Inspection
-from monitor.alarms.board import FLOOD, Board
+from monitor.alarms.board import Board
 from monitor.alarms.delays import Change, Debouncer
 from monitor.alarms.events import Event
 from monitor.alarms.verdicts import Delays, Finding, Verdict
@@ -19,6 +19,8 @@ from monitor.times import SECOND, clock_time, format_duration, iso
 
 Judgement = tuple[str, Delays, Sequence[Verdict]]
 """A source's name, its delays, and its verdicts on a block."""
+
+_STANDING = ("process", "silence")  # any unit can have these, so they may be held back in advance
 
 
 class AlarmManager:
@@ -40,14 +42,16 @@ class AlarmManager:
             changes += self._source(source).changes(verdicts, delays, times)
         changes.sort(key=lambda change: change.row)
         done = 0
-        for row, source, key, explanation in changes:
+        for change in changes:
+            row, source, key, finding = change
             self._pass_time(first, times, done, row + 1)
             done = row
             self.move_to(int(times[row]), first + row)
-            if explanation is None:
+            if finding is None:
                 self.board.release(key, source)
                 continue
-            finding = explanation if isinstance(explanation, Finding) else explanation(row)
+            if not isinstance(finding, Finding):
+                finding = self._explain(change, finding)
             self.board.hold(key, source, replace(finding, stages=finding.stages or (source,)))
         self._pass_time(first, times, done, len(times))
 
@@ -71,42 +75,45 @@ class AlarmManager:
     def act(self, action: Action) -> None:
         """Carry out an operator's action, or say why not and change nothing."""
         board, target = self.board, action.target
-        alarm = board.find(target)
         details: dict[str, Any] = {"by": action.by, "note": action.note}
+
+        def saying(words: str) -> str:
+            by = f" by {action.by}" if action.by else ""
+            return f"{self.plant.label(target)} was {words}{by}."
+
+        known = list(dict.fromkeys([*board.alarms, *board.shelved, *_STANDING]))
+        alarm = board.find(target)
         match action.verb:
             case "acknowledge":
                 _require(target, list(board.alarms), "a current alarm")
-                if alarm.acknowledged:
-                    return
-                alarm.acknowledged = True
-                if not alarm.active:
-                    del board.alarms[target]
-                kind, words = "acknowledged", "acknowledged"
+                if not alarm.acknowledged:
+                    alarm.acknowledged = True
+                    board.emit("acknowledged", alarm, saying("acknowledged"), details)
             case "shelve":
-                _require(target, [*board.alarms, *board.shelved], "a current alarm")
+                _require(target, known, "a current alarm")
                 until = board.shelved[target] = self._end_of_shelving(action)
-                details["until"] = iso(until)
-                kind = "shelved"
                 words = f"shelved until {clock_time(until, action.time, self.plant.timezone)}"
+                board.emit("shelved", alarm, saying(words), details | {"until": iso(until)})
             case "unshelve":
                 _require(target, list(board.shelved), "shelved")
                 del board.shelved[target]
-                kind, words = "unshelved", "unshelved"
-            case "remove_from_service":
-                if target in board.out_of_service:
-                    return
-                _require(target, [*board.alarms, *self.plant.inputs], "a current alarm or a tag")
+                board.bring_back(target, "unshelved", saying("unshelved"), details)
+            case "remove_from_service" if target not in board.out_of_service:
+                _require(target, [*known, *self.plant.inputs], "a current alarm or a tag")
                 board.out_of_service.append(target)
-                kind, words = "out_of_service", "taken out of service"
+                board.emit("out_of_service", alarm, saying("taken out of service"), details)
+                self._clear_tag(target, "Taken out of service", ("instrument", "data"))
             case "return_to_service":
                 _require(target, board.out_of_service, "out of service")
                 board.out_of_service.remove(target)
-                kind, words = "in_service", "returned to service"
-        by = f" by {action.by}" if action.by else ""
-        board.emit(kind, alarm, f"{self.plant.label(target)} was {words}{by}.", details)
-        if kind == "out_of_service":
-            self._clear_tag(target, "Taken out of service", ("instrument", "data"))
+                board.bring_back(target, "in_service", saying("returned to service"), details)
+        if not alarm.active:  # someone has now seen that it came and went
+            board.alarms.pop(target, None)
         board.expire()
+
+    def note(self, kind: str, message: str, details: Mapping[str, Any]) -> None:
+        """Record something that was done to the unit as a whole."""
+        self.board.emit(kind, self.board.find(""), message, details)
 
     def record(self, inspection: Inspection, details: Mapping[str, Any]) -> None:
         """Note an inspection. Whatever it found, the instrument is sound from here on."""
@@ -146,6 +153,11 @@ class AlarmManager:
             for alarm in alarms
         ]
 
+    def held_back(self) -> dict[str, Any]:
+        """Return as JSON what is shelved or out of service, whether or not it is in alarm."""
+        shelved = {key: iso(until) for key, until in self.board.shelved.items()}
+        return {"shelved": shelved, "out_of_service": list(self.board.out_of_service)}
+
     def save(self) -> Tree:
         sources = {name: source.save() for name, source in self._sources.items()}
         return {"board": self.board.save(), "sources": sources}
@@ -184,9 +196,17 @@ class AlarmManager:
 
     def _clear_tag(self, tag: str, why: str, categories: Container[str]) -> None:
         for alarm in list(self.board.alarms.values()):
-            if alarm.category in categories and alarm.tags == [tag] and alarm.key != FLOOD:
+            if alarm.category in categories and alarm.concerns(tag):
                 for source in list(alarm.holders):
                     self.withdraw(source, why, [alarm.key])
+                self.board.alarms.pop(alarm.key, None)  # it was dealt with, so it was seen
+
+    def _explain(self, change: Change, explain: Callable[[int], Finding]) -> Finding:
+        try:
+            return explain(change.row)
+        except Exception as error:  # noqa: BLE001 - the alarm matters more than its explanation
+            message = f"The {change.key} alarm was raised, but its diagnosis failed: {error!r:.300}"
+            return Finding(self.board.find(change.key).category, (), message)
 
 
 def _require(target: str, choices: Sequence[str], what: str) -> None:

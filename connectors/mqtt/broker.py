@@ -1,0 +1,94 @@
+"""A plant file's [mqtt] table, resolved into an address, a login and topics."""
+
+import os
+import re
+import ssl
+from dataclasses import dataclass, field
+from urllib.parse import quote, urlsplit
+
+from connectors.plantfile import PlantFile, blaming
+from monitor.plant import Plant
+from monitor.plant.mqtt import PORTS, MqttSettings
+from monitor.plant.settings import SettingError
+
+
+@dataclass(frozen=True)
+class Broker:
+    """All that is needed to connect. Two are equal if a connection to one serves the other."""
+
+    settings: MqttSettings
+    host: str
+    port: int
+    password: str | None = field(repr=False)
+    certificates: tuple[bytes, ...] = field(repr=False)
+    tls: ssl.SSLContext | None = field(compare=False)
+
+    @classmethod
+    def of(cls, file: PlantFile) -> "Broker":
+        """Read the password and certificates that a plant file names."""
+        with blaming(file.path):
+            settings = file.plant.mqtt
+            if settings is None or not settings.topics:
+                problem = 'Name the topics of the samples, such as topics = ["plant/unit/samples"].'
+                raise SettingError(["mqtt", "topics"], problem)
+            url = urlsplit(settings.url)
+            keys = [key for key in ("ca_file", "cert_file", "key_file") if getattr(settings, key)]
+            return cls(
+                settings,
+                url.hostname or "",
+                url.port or PORTS[url.scheme],
+                _password(file, settings),
+                tuple(_read(file, key) for key in keys),
+                _tls(file, settings) if url.scheme == "mqtts" else None,
+            )
+
+
+def output_topic(plant: Plant, leaf: str) -> str:
+    """Return the topic on which a unit publishes its events, its status or a stage's values."""
+    settings = plant.mqtt or MqttSettings()
+    if leaf == "events" and settings.events_topic:
+        return settings.events_topic
+    return f"{settings.output_topic or f'plantwatch/{_level(plant.name)}'}/{_level(leaf)}"
+
+
+def _level(name: str) -> str:
+    """Make one level of a topic from any text.
+
+    >>> _level("Kühler 2/3 #1")
+    'Kühler 2%2F3 %231'
+    """
+    return "".join(quote(c, safe="") if c in "/+#%" or not c.isprintable() else c for c in name)
+
+
+def _read(file: PlantFile, key: str) -> bytes:
+    path = file.beside(getattr(file.plant.mqtt, key))
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise SettingError(["mqtt", key], f"Cannot read {path}: {error.strerror}.") from None
+
+
+def _password(file: PlantFile, settings: MqttSettings) -> str | None:
+    if settings.password_file:
+        text = _read(file, "password_file").decode("utf-8-sig", errors="replace")
+        return re.sub(r"[\r\n]+$", "", text)
+    if settings.password_env and settings.password_env not in os.environ:
+        # The name is not quoted, in case it is the password itself.
+        raise SettingError(["mqtt", "password_env"], "No environment variable has this name.")
+    return os.environ[settings.password_env] if settings.password_env else None
+
+
+def _tls(file: PlantFile, settings: MqttSettings) -> ssl.SSLContext:
+    try:
+        authority = file.beside(settings.ca_file) if settings.ca_file else None
+        context = ssl.create_default_context(cafile=authority)
+    except OSError:
+        raise SettingError(["mqtt", "ca_file"], "It is not a certificate in PEM form.") from None
+    if settings.cert_file:
+        key = file.beside(settings.key_file) if settings.key_file else None
+        try:
+            context.load_cert_chain(file.beside(settings.cert_file), key, password="")
+        except OSError:
+            problem = "It must be a PEM certificate, with a matching key that has no passphrase."
+            raise SettingError(["mqtt", "cert_file"], problem) from None
+    return context

@@ -1,0 +1,187 @@
+"""aiomqtt's client, with what a durable subscriber needs. Its private parts are used only here.
+
+aiomqtt acknowledges on receipt and has no way to stop reading, so its queue either grows for ever
+or drops messages. This client hands each message straight on, acknowledges when told to, and can
+leave the socket unread, so that TCP holds the broker back.
+"""
+
+import asyncio
+import io
+import logging
+import math
+import socket
+import struct
+import time
+from collections.abc import Callable, Iterable
+from typing import Any, Self
+
+import aiomqtt
+from aiomqtt.exceptions import MqttConnectError
+from paho.mqtt import client as paho
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+
+from connectors.mqtt.broker import Broker
+from connectors.payloads import Message
+from connectors.store import WINDOW, Delivery
+
+MAX_PACKET = 64 * 2**20  # an MQTT 5 broker does not even send a larger one
+MAX_UNSENT = 10_000  # packets; beyond this, what is sent at QoS 0 is dropped
+
+_CHUNK = 2**18
+_PUBACK = struct.Struct("!BBH")
+_UNSUPPORTED_VERSION = 132
+
+_QUIET = logging.Logger(__name__, logging.CRITICAL)  # failures reach us as exceptions
+
+
+class Client(aiomqtt.Client):
+    """One connection. With a `session` name, the broker keeps messages for it while it is away."""
+
+    def __init__(
+        self,
+        broker: Broker,
+        *,
+        version5: bool,
+        session: str | None = None,
+        will: aiomqtt.Will | None = None,
+        receive: Callable[[Delivery, "Client"], None] = lambda *_: None,
+    ) -> None:
+        settings = broker.settings
+        options: dict[str, Any] = {"clean_session": not session}
+        if version5:
+            properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+            properties.SessionExpiryInterval = round(settings.session_expiry) if session else 0
+            properties.ReceiveMaximum = WINDOW
+            properties.MaximumPacketSize = MAX_PACKET
+            options = {"clean_start": not session, "properties": properties}
+        super().__init__(
+            broker.host,
+            broker.port,
+            username=settings.username,
+            password=broker.password,
+            tls_context=broker.tls,
+            identifier=session,
+            protocol=aiomqtt.ProtocolVersion.V5 if version5 else aiomqtt.ProtocolVersion.V311,
+            keepalive=round(settings.keepalive),
+            will=will,
+            logger=_QUIET,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            **options,
+        )
+        self.pending_calls_threshold = MAX_UNSENT
+        self._receive = receive
+        self._reading = True
+        self._buffer = io.BytesIO()
+        self._unread = 0
+        self._client.disable_logger()
+        self._client.manual_ack_set(True)
+        self._recv = self._client._sock_recv
+        self._client._sock_recv = self._take  # type: ignore[method-assign]
+
+    async def __aenter__(self) -> Self:
+        try:
+            return await super().__aenter__()
+        except BaseException:
+            self.abort()  # aiomqtt leaves the socket open when the broker does not answer
+            raise
+
+    def abort(self) -> None:
+        """Close the socket with no farewell, so that the broker publishes the will."""
+        self._client._sock_close()
+        if not self._disconnected.done():
+            self._disconnected.set_result(None)
+        self._disconnected.exception()  # marks it as seen
+
+    async def lost(self) -> None:
+        """Wait until the connection breaks, and raise `MqttError` with the reason."""
+        await asyncio.wait([self._disconnected])
+        raise aiomqtt.MqttError(str(self._disconnected.exception() or "Disconnected"))
+
+    def acknowledge(self, packets: Iterable[int]) -> None:
+        """Acknowledge QoS 1 messages in one write. On a lost connection, the broker sends again."""
+        data = b"".join(_PUBACK.pack(paho.PUBACK, 2, packet) for packet in packets)
+        if data and self._client.socket():
+            self._client._packet_queue(paho.PUBACK, data, 0, 1)
+
+    def read(self, wanted: bool) -> None:
+        """Stop or resume reading from the broker."""
+        if wanted != self._reading and (sock := self._client.socket()):
+            self._reading = wanted
+            if wanted:
+                self._loop.add_reader(sock.fileno(), self._read)
+            else:
+                self._loop.remove_reader(sock.fileno())
+
+    def send(self, topic: str, payload: bytes) -> bool:
+        """Publish at QoS 0 without waiting, unless too much is unsent."""
+        if len(self._client._out_packet) >= MAX_UNSENT:
+            return False
+        return self._client.publish(topic, payload).rc == paho.MQTT_ERR_SUCCESS
+
+    async def deliver(self, messages: Iterable[tuple[str, str]], *, retain: bool = False) -> None:
+        """Publish in order at QoS 1, and wait until the broker has all, or the link breaks."""
+        calls = [self.publish(*message, 1, retain, timeout=math.inf) for message in messages]
+        tasks = [asyncio.ensure_future(call) for call in calls]
+        everything: asyncio.Future[Any] = asyncio.gather(*tasks)
+        try:
+            await asyncio.wait([everything, self._disconnected], return_when="FIRST_COMPLETED")
+            await (everything if everything.done() else self.lost())
+        finally:
+            for task in tasks:
+                task.cancel()
+            everything.add_done_callback(lambda done: done.cancelled() or done.exception())
+
+    def _take(self, bufsize: int) -> bytes:
+        # paho reads a packet in three or four calls. Each would give up Python's lock, and wait
+        # for a busy pipeline to hand it back.
+        if not self._unread:
+            chunk = self._recv(_CHUNK)
+            self._buffer, self._unread = io.BytesIO(chunk), len(chunk)
+        data = self._buffer.read(bufsize)
+        self._unread -= len(data)
+        return data
+
+    def _read(self) -> None:
+        try:
+            self._client.loop_read()
+            for _ in range(200):
+                if not (self._unread and self._client.socket()):
+                    return
+                self._client.loop_read()
+            self._loop.call_soon(self._read)  # the rest of the chunk, after others had their turn
+        except Exception as error:  # noqa: BLE001 - whatever it was, this connection is over
+            if not self._disconnected.done():
+                self._disconnected.set_exception(error)
+
+    def _on_socket_open(self, client: paho.Client, userdata: Any, sock: Any) -> None:
+        def watch() -> None:
+            if sock.fileno() >= 0:
+                self._loop.add_reader(sock.fileno(), self._read)
+                self._misc_task = self._loop.create_task(self._misc_loop())
+
+        self._loop.call_soon_threadsafe(watch)
+
+    def _on_socket_register_write(self, client: paho.Client, userdata: Any, sock: Any) -> None:
+        def watch() -> None:
+            # By now the socket may be closed, and its number be another's.
+            if sock.fileno() >= 0:
+                self._loop.add_writer(sock.fileno(), client.loop_write)
+
+        self._loop.call_soon_threadsafe(watch)
+
+    def _on_disconnect(self, *arguments: Any, **named: Any) -> None:
+        if not self._connected.done():  # aiomqtt would wait for its time-out
+            reason = "The broker hung up before the login. Check TLS, certificates and protocol."
+            self._connected.set_exception(aiomqtt.MqttError(reason))
+        elif not self._connected.cancelled():
+            super()._on_disconnect(*arguments, **named)
+
+    def _on_message(self, client: paho.Client, userdata: Any, message: paho.MQTTMessage) -> None:
+        topic = message._topic.decode(errors="replace")
+        received = Message(topic, bytes(message.payload), time.time_ns(), bool(message.retain))
+        self._receive(Delivery(received, message.mid if message.qos else 0, message.dup), self)
+
+
+def refuses_version5(error: BaseException) -> bool:
+    return isinstance(error, MqttConnectError) and error.rc == _UNSUPPORTED_VERSION

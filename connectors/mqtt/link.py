@@ -1,0 +1,122 @@
+"""A unit's lasting session with its broker."""
+
+import asyncio
+import random
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+
+import aiomqtt
+from paho.mqtt.subscribeoptions import SubscribeOptions
+from structlog.typing import FilteringBoundLogger
+
+from connectors.mqtt.broker import Broker
+from connectors.mqtt.client import Client, refuses_version5
+from connectors.store import Delivery
+
+STEADY = 10.0  # seconds after which a connection counts as having worked
+
+
+def backoff(first: float = 0.1, longest: float = 5.0) -> Iterator[float]:
+    """Yield ever longer waits, jittered so that many units do not all try at once."""
+    wait = first
+    while True:
+        yield wait * random.uniform(0.7, 1.0)  # noqa: S311
+        wait = min(wait * 1.5, longest)
+
+
+class Link:
+    """Connects, subscribes, and does so again whenever the connection breaks."""
+
+    def __init__(
+        self,
+        broker: Broker,
+        session: str,
+        will: tuple[str, str],
+        receive: Callable[[Delivery, Client], None],
+        log: FilteringBoundLogger,
+    ) -> None:
+        self.broker = broker
+        self.session = broker.settings.client_id or session
+        self.client: Client | None = None
+        """The connection, while it is up and subscribed."""
+        self.problem = "Not connected yet."
+        self.connections = 0
+        self.tried = asyncio.Event()
+        self._will, self._receive, self._log = will, receive, log
+        self._version5 = broker.settings.protocol != "3.1.1"
+
+    async def run(
+        self, room: asyncio.Event, work: Callable[[Client], Awaitable[None]], stale: Sequence[str]
+    ) -> None:
+        """Do `work` on each connection, until it returns. Connect only while there is `room`.
+
+        The session may still be subscribed to the `stale` topics, which are no longer wanted.
+        """
+        clock, waits = asyncio.get_running_loop().time, backoff()
+        while True:
+            await room.wait()
+            began = clock()
+            try:
+                await self._connect(work, stale)
+            except* aiomqtt.MqttError as errors:
+                self._note(errors.exceptions[0])
+            else:
+                return
+            if clock() - began > STEADY:
+                waits = backoff()
+            await asyncio.sleep(next(waits))
+
+    async def _connect(
+        self, work: Callable[[Client], Awaitable[None]], stale: Sequence[str]
+    ) -> None:
+        client = Client(
+            self.broker,
+            version5=self._version5,
+            session=self.session,
+            will=aiomqtt.Will(*self._will, qos=1, retain=True),
+            receive=self._receive,
+        )
+        await client.__aenter__()
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                watch = tasks.create_task(client.lost())
+                await self._subscribe(client, stale)
+                self.client, self.problem = client, ""
+                self.connections += 1
+                self.tried.set()
+                self._log.info("connected", url=self.broker.settings.url, client_id=self.session)
+                await work(client)
+                await client.deliver([self._will], retain=True)
+                watch.cancel()
+            await client.__aexit__(None, None, None)
+        finally:
+            self.client = None
+            client.abort()
+
+    async def _subscribe(self, client: Client, stale: Sequence[str]) -> None:
+        # The answers may come behind a long queue of messages. Keepalive notices a dead broker.
+        forever = float("inf")
+        if stale:
+            await client.unsubscribe(list(stale), timeout=forever)
+        for topic in self.broker.settings.topics:
+            qos = 0 if topic.startswith("spBv1.0/") else 1  # as Sparkplug B prescribes
+            if self._version5:
+                # Retained messages only for a new subscription: they could overtake the queue.
+                options = SubscribeOptions(qos, noLocal=True, retainHandling=1)
+                (code,) = await client.subscribe(topic, options=options, timeout=forever)
+            else:
+                (code,) = await client.subscribe(topic, qos, timeout=forever)
+            if (granted := int(getattr(code, "value", code))) > 2:  # type: ignore[arg-type]
+                raise aiomqtt.MqttError(f"It refuses the subscription to {topic}: {code}")
+            if granted < qos:
+                self._log.warning(
+                    "the broker grants only QoS 0, so samples can be lost", topic=topic
+                )
+
+    def _note(self, error: Exception) -> None:
+        if self.broker.settings.protocol == "auto" and refuses_version5(error):
+            self._version5 = not self._version5
+        problem = f"No connection to {self.broker.settings.url}: {error}"
+        if problem != self.problem:
+            self._log.warning("no connection to the broker, trying again", reason=problem)
+        self.problem = problem
+        self.tried.set()

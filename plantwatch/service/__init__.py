@@ -1,0 +1,1 @@
+"""The service: units that take messages from a broker, and the HTTP routes that show them."""

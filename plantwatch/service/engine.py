@@ -1,0 +1,255 @@
+"""One unit's way from the journal to the outbox. It has no event loop, and one thread at a time."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+from structlog.typing import FilteringBoundLogger
+
+from connectors.payloads import Decoder
+from connectors.plantfile import blaming, write_model
+from connectors.store import Store
+from monitor.alarms.actions import Action, Inspection
+from monitor.alarms.events import Event
+from monitor.errors import InputError
+from monitor.model import Model
+from monitor.operation import GAP
+from monitor.pipeline import MEMORY, Outcome, Pipeline
+from monitor.samples import RingBuffer, Samples
+from monitor.stored import pack, unpack
+from monitor.times import SECOND, format_duration, iso
+from plantwatch.service.learning import Lesson
+from plantwatch.service.setup import Setup, while_learning
+
+BATCH = 1000  # messages in one step
+
+# Between checkpoints the journal stands for the state, so these bound only the work of a restart.
+CHECKPOINT_MESSAGES = 5000
+CHECKPOINT_INTERVAL = 60 * SECOND
+
+SHORTEST_SILENCE = 20.0
+GAP_STEP = 1.5  # sample periods
+SCORE = "process.score"
+
+
+@dataclass
+class Counts:
+    """What has happened to a unit since its store was made."""
+
+    gaps: int = 0
+    missed: int = 0
+    failures: Counter[str] = field(default_factory=Counter)
+    raised: Counter[str] = field(default_factory=Counter)
+
+
+class Engine:
+    """Goes on from a store's last checkpoint. After an exception, make a new one."""
+
+    def __init__(
+        self, setup: Setup, store: Store, learn: int | None, log: FilteringBoundLogger
+    ) -> None:
+        self.setup, self.store = setup, store
+        self._learn, self._log = learn, log
+        self.done: int = store.facts["done"]
+        """The number of the last message that was taken."""
+        self.counts = Counts()
+        self.heard: int | None = None
+        """When the last sample arrived, on the wall clock."""
+        self.lag = 0.0
+        """The seconds for which the latest message that was taken had waited, if more wait."""
+        self.rejection = ""
+        """What was wrong with the latest message, unless a sample came after it."""
+        self.scores = RingBuffer((SCORE,), MEMORY)
+        self.lesson: Lesson | None = None
+        self._events: list[Event] = []
+        self._unsaved: dict[str, bytes | None] = {}
+        self._saved_at = self._began = time.time_ns()
+        with blaming(setup.file.path):
+            self._restore()
+
+    def _restore(self) -> None:
+        plant, data = self.setup.file.plant, self.store.load("service")
+        saved = unpack(data) if data else {}
+        if saved.get("from_file") and plant.model and not self.setup.model:
+            raise InputError(
+                f"{self.setup.file.model_path}: This model is gone. Put it back, or take `model` "
+                f"out of {self.setup.file.path} to learn one from the next samples."
+            )
+        self._start(self.setup.model or self._learned(), self.store.load("pipeline"))
+        if saved:
+            self.decoder.restore(saved["decoder"])
+            self.heard = saved["heard"]
+            self.counts = Counts(saved["gaps"], saved["missed"])
+            self.counts.failures.update(saved["failures"])
+            self.counts.raised.update(saved["raised"])
+            self.scores.extend(Samples((SCORE,), *saved["scores"]))
+            if self.lesson and saved["lesson"]:
+                self.lesson.restore(saved["lesson"])
+
+    def _learned(self) -> Model | None:
+        if not (data := self.store.load("model")):
+            return None
+        model = Model.from_bytes(data)
+        try:
+            model.settle(self.setup.file.plant)
+        except InputError as error:
+            self._log.warning("the learned model no longer suits the plant", reason=str(error))
+            return None
+        return model
+
+    def _start(self, model: Model | None, state: bytes | None) -> None:
+        plant = self.setup.file.plant
+        reduced = None if model else while_learning(plant)
+        self.lesson = Lesson(self._learn) if reduced else None
+        self.pipeline = Pipeline(reduced or plant, model, live=True)
+        self.decoder = Decoder(self.pipeline.plant)
+        if state:
+            self._events += self.pipeline.restore(state)
+        if reduced:
+            absent = {"missing": str(self.setup.file.model_path)} if plant.model else {}
+            self._log.warning("there is no model: learning one from the next samples", **absent)
+
+    def _switch(self, model: Model | None) -> None:
+        """Go on with a model that was just learned, or start to learn."""
+        decoding, requests = self.decoder.save(), self.decoder.requests
+        self._start(model, self.pipeline.save())
+        self.decoder.restore(decoding)
+        self.decoder.requests += requests
+        self._unsaved["model"] = model.to_bytes() if model else None
+
+    @property
+    def silence(self) -> float:
+        """The seconds with no sample that raise an alarm."""
+        plant = self.pipeline.plant
+        period = plant.sample_period or self.pipeline.recent.latest(20).period() or 60.0
+        return (plant.mqtt and plant.mqtt.silence) or max(GAP * period, SHORTEST_SILENCE)
+
+    def clock(self) -> int:
+        """Return the unit's own time: that of its last sample, and what has passed since."""
+        now, last = time.time_ns(), self.pipeline.last_time
+        return now if last is None or self.heard is None else last + max(0, now - self.heard)
+
+    def step(self, *, tick: bool, most: int = BATCH) -> list[Outcome]:
+        """Take the next messages and, with `tick` and none left, let time pass."""
+        messages = self.store.read(self.done, most) if self.store.journaled > self.done else []
+        for message in messages:
+            if problem := self.decoder.feed(message):
+                self.rejection = problem
+                self._log.warning("message rejected", topic=message.topic[:200], reason=problem)
+        self.done += len(messages)
+        now, behind = time.time_ns(), self.store.journaled > self.done
+        self.lag = max(0, now - messages[-1].received) / SECOND if behind and messages else 0.0
+        if tick and not behind:
+            self.decoder.tick(now)
+        outcomes = []
+        if len(samples := self.decoder.take()):
+            self.heard, self.rejection = messages[-1].received if messages else now, ""
+            outcomes = list(self._update(samples))
+        elif not behind:
+            self._events += self.pipeline.tick(self.clock(), self._silence_message(now))
+        return outcomes
+
+    def _update(self, samples: Samples) -> Iterator[Outcome]:
+        while self.lesson and len(samples):
+            taken = self.lesson.add(samples)
+            yield self._run(samples[:taken])
+            samples = samples[taken:]
+            if len(self.lesson.samples) >= self.lesson.wanted:
+                self._finish(self.lesson)
+        if len(samples):
+            yield self._run(samples)
+
+    def _run(self, samples: Samples) -> Outcome:
+        self._count_gaps(samples)
+        outcome = self.pipeline.update(samples)
+        self._events += outcome.events
+        if SCORE in self.pipeline.columns:
+            score = outcome.table[self.pipeline.columns.index(SCORE)]
+            self.scores.extend(Samples((SCORE,), samples.times, score[:, None]))
+        for stage, error in outcome.failures:
+            self.counts.failures[stage] += 1
+            self._log.error("a stage failed", stage=stage, exc_info=error)
+        return outcome
+
+    def _count_gaps(self, samples: Samples) -> None:
+        period, last = self.pipeline.plant.sample_period, self.pipeline.last_time
+        if period and len(samples):
+            times = samples.times
+            steps = np.diff(times, prepend=times[0] if last is None else last) / (period * SECOND)
+            if len(gaps := np.flatnonzero(steps > GAP_STEP)):
+                missed = int(np.round(steps[gaps] - 1).sum())
+                self.counts.gaps += len(gaps)
+                self.counts.missed += missed
+                self._log.warning("gap in the samples", before=iso(times[gaps[0]]), missed=missed)
+
+    def _finish(self, lesson: Lesson) -> None:
+        try:
+            model = lesson.fit(self.setup.file.plant)
+        except Exception as error:  # noqa: BLE001 - other samples may do better
+            self._log.error("cannot learn a model from these samples", reason=str(error))
+            return
+        self._switch(model)
+        summary = model.summary
+        self._log.info("model learned", samples=summary["rows"], warnings=summary["warnings"])
+        with suppress(InputError):  # only a copy, for `replay`: the store has the model
+            write_model(model, self.store.path.with_name("learned.model"))
+
+    def _silence_message(self, now: int) -> str:
+        # The service's own absence is no silence of the unit's.
+        if now - max(self._began, self.heard or 0) < (limit := self.silence) * SECOND:
+            return ""
+        why = f" The latest message was rejected: {self.rejection}" if self.rejection else ""
+        return f"No sample has come for {format_duration(limit)}, so nothing is watched.{why}"
+
+    def apply(self, action: Action | Inspection) -> None:
+        self._events += self.pipeline.apply(action)
+
+    def relearn(self, by: str, note: str) -> None:
+        """Drop the learned model, and learn from the next samples."""
+        if self.setup.model:
+            raise InputError(
+                f"The model comes from {self.setup.file.model_path}. Fit that again, and reload."
+            )
+        if not while_learning(self.setup.file.plant):
+            raise InputError("This unit's stages need no model.")
+        alarms = self.pipeline.alarms
+        alarms.move_to(self.clock(), max(self.pipeline.count - 1, 0))
+        message = "The model was dropped. A new one is learned from the next samples."
+        alarms.note("relearning", message, {"by": by, "note": note})
+        self._events += alarms.drain()
+        self._switch(None)
+
+    @property
+    def due(self) -> bool:
+        """Whether it is time for a checkpoint. No event leaves before one."""
+        store, waiting = self.store, self.done - self.store.facts["done"]
+        late = abs(time.time_ns() - self._saved_at) >= CHECKPOINT_INTERVAL
+        crowded = waiting >= CHECKPOINT_MESSAGES or store.size >= min(store.limit // 2, 2**26)
+        return bool(self._events or self._unsaved or (waiting and (late or crowded)))
+
+    def checkpoint(self) -> list[Event]:
+        """Commit the state with the events since the last checkpoint, and return these."""
+        events, counts, scores = self._events, self.counts, self.scores.latest(MEMORY)
+        raised = counts.raised + Counter(e.category for e in events if e.kind == "raised")
+        service = {
+            "decoder": self.decoder.save(),
+            "lesson": self.lesson and self.lesson.save(),
+            "from_file": self.setup.model is not None,
+            "heard": self.heard,
+            "gaps": counts.gaps,
+            "missed": counts.missed,
+            "failures": counts.failures,
+            "raised": raised,
+            "scores": [scores.times, scores.values],
+        }
+        saved = {"service": pack(service), "pipeline": self.pipeline.save(), **self._unsaved}
+        now = time.time_ns()
+        self.store.checkpoint(self.done, saved, events, now)
+        counts.raised, self._events, self._unsaved, self._saved_at = raised, [], {}, now
+        for event in events:
+            about = {key: getattr(event, key) for key in ("kind", "alarm", "time", "message")}
+            self._log.info("alarm event", **about)
+        return events

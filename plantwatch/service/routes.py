@@ -1,0 +1,223 @@
+"""The HTTP routes: probes, metrics, and the JSON API."""
+
+import asyncio
+import json
+import time
+from collections.abc import Callable
+from typing import Annotated, Any, TypeVar
+
+from aiohttp import web
+from pydantic import Field, StrictBool
+
+from connectors.metrics import CONTENT_TYPE, exposition
+from monitor.alarms.actions import Action, Inspection, Verb
+from monitor.errors import InputError
+from monitor.plant import Duration, Settings
+from monitor.times import iso
+from plantwatch.service import views
+from plantwatch.service.engine import Engine
+from plantwatch.service.fleet import Fleet
+from plantwatch.service.guard import guard
+from plantwatch.service.unit import Unit
+
+MAX_BODY = 64 * 2**10
+MAX_EVENTS = 1000
+
+FLEET = web.AppKey("fleet", Fleet)
+_THREADS = web.AppKey("threads", asyncio.Semaphore)
+
+_INDEX = """<!doctype html><meta charset="utf-8"><title>plantwatch</title><h1>plantwatch</h1><ul>
+<li><a href="api/v1/units">Units</a><li><a href="api/v1/alarms">Alarms</a>
+<li><a href="api/v1/instruments">Instruments</a><li><a href="api/v1/events">Events</a>
+<li><a href="metrics">Metrics</a></ul>"""
+
+routes = web.RouteTableDef()
+T = TypeVar("T")
+
+
+class _Change(Settings):
+    unit: str | None = None
+    by: Annotated[str, Field(max_length=200)] = ""
+    note: Annotated[str, Field(max_length=2000)] = ""
+
+
+class _Action(_Change):
+    action: Verb
+    target: str
+    duration: Duration = 0.0
+
+
+class _Inspection(_Change):
+    tag: str
+    failed: StrictBool
+
+
+Body = TypeVar("Body", bound=_Change)
+
+
+def make_app(fleet: Fleet, token: str, *, loopback: bool) -> web.Application:
+    app = web.Application(middlewares=[guard(token, loopback=loopback)], client_max_size=MAX_BODY)
+    app[FLEET], app[_THREADS] = fleet, asyncio.Semaphore(4)
+    app.add_routes(routes)
+    return app
+
+
+@routes.get("/")
+async def index(_: web.Request) -> web.Response:
+    return web.Response(text=_INDEX, content_type="text/html")
+
+
+@routes.get("/healthz")
+async def health(_: web.Request) -> web.Response:
+    return web.json_response({"alive": True})
+
+
+@routes.get("/readyz")
+async def readiness(request: web.Request) -> web.Response:
+    problems = request.app[FLEET].problems()
+    answer = {"ready": not problems, "problems": problems}
+    return web.json_response(answer, status=503 if problems else 200)
+
+
+@routes.get("/metrics")
+async def metrics(request: web.Request) -> web.Response:
+    fleet = request.app[FLEET]
+    found = {name: views.health_series("failed", ready=False) for name in fleet.failed}
+    found |= {name: views.series(unit) for name, unit in fleet.units.items()}
+    body = await _aside(request, lambda: exposition(found))
+    return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE})
+
+
+@routes.get("/api/v1/units")
+async def units(request: web.Request) -> web.Response:
+    fleet = request.app[FLEET]
+    found = [views.failed_status(name, error) for name, error in fleet.failed.items()]
+    found += map(views.status, fleet.units.values())
+    urgency = ("high", "medium", "low", None)
+    found.sort(key=lambda u: (u["state"] != "failed", urgency.index(u.get("priority")), u["ready"]))
+    return _answer(units=found)
+
+
+@routes.get("/api/v1/alarms")
+async def alarms(request: web.Request) -> web.Response:
+    found = [alarm for unit in _chosen(request) for alarm in unit.worker.snapshot.alarms]
+    urgency = ("high", "medium", "low")
+    found.sort(
+        key=lambda a: (not views.sounding(a), a["acknowledged"], urgency.index(a["priority"]))
+    )
+    return _answer(alarms=found)
+
+
+@routes.get("/api/v1/instruments")
+async def instruments(request: web.Request) -> web.Response:
+    return _answer(
+        instruments=[one for unit in _chosen(request) for one in views.instruments(unit)]
+    )
+
+
+@routes.get("/api/v1/tags")
+async def tags(request: web.Request) -> web.Response:
+    chosen = _chosen(request)
+    return await _aside(request, lambda: _answer(tags=[t for u in chosen for t in views.tags(u)]))
+
+
+@routes.get("/api/v1/trends")
+async def trends(request: web.Request) -> web.Response:
+    snapshot, wanted = _one(request).worker.snapshot, request.query.getall("tag", [])
+    return await _aside(request, lambda: _answer(**views.trends(snapshot, wanted)))
+
+
+@routes.get("/api/v1/stages")
+async def stages(request: web.Request) -> web.Response:
+    unit = _one(request)
+    return _answer(unit=unit.name, stages=unit.worker.snapshot.stages)
+
+
+@routes.get("/api/v1/{list:events|audit}")
+async def events(request: web.Request) -> web.Response:
+    most, before = min(_number(request, "limit") or 100, MAX_EVENTS), _number(request, "before")
+    chosen = [_one(request)] if before else _chosen(request)
+    audit = request.match_info["list"] == "audit"
+
+    def gather() -> web.Response:
+        entries = [e for unit in chosen for e in unit.store.history(most, before, audit=audit)]
+        if len(chosen) > 1:
+            entries.sort(key=lambda entry: entry.recorded, reverse=True)
+        found = [
+            {**json.loads(entry.body), "number": entry.number, "recorded": iso(entry.recorded)}
+            for entry in entries[:most]
+        ]
+        return _answer(events=found)
+
+    return await _aside(request, gather)
+
+
+@routes.post("/api/v1/actions")
+async def act(request: web.Request) -> web.Response:
+    body = await _body(request, _Action)
+    what = body.action, body.target, body.duration, body.by, body.note
+    return await _change(request, body, lambda e: e.apply(Action(e.clock(), *what)))
+
+
+@routes.post("/api/v1/inspections")
+async def inspect(request: web.Request) -> web.Response:
+    body = await _body(request, _Inspection)
+    what = body.tag, body.failed, body.by, body.note
+    return await _change(request, body, lambda e: e.apply(Inspection(e.clock(), *what)))
+
+
+@routes.post("/api/v1/relearn")
+async def relearn(request: web.Request) -> web.Response:
+    body = await _body(request, _Change)
+    return await _change(request, body, lambda engine: engine.relearn(body.by, body.note))
+
+
+@routes.post("/api/v1/reload")
+async def reload(request: web.Request) -> web.Response:
+    fleet = request.app[FLEET]
+    if problems := await asyncio.shield(fleet.load()):
+        raise InputError(" ".join([*problems.values(), "A unit that ran keeps its old settings."]))
+    return _answer(units=list(fleet.units))
+
+
+def _answer(**fields: Any) -> web.Response:
+    return web.json_response({"time": iso(time.time_ns()), **fields})
+
+
+async def _aside(request: web.Request, work: Callable[[], T]) -> T:
+    """Keep work that grows with the number of units or tags off the event loop."""
+    async with request.app[_THREADS]:
+        return await asyncio.to_thread(work)
+
+
+def _one(request: web.Request) -> Unit:
+    return request.app[FLEET].find(request.query.get("unit"))
+
+
+def _chosen(request: web.Request) -> list[Unit]:
+    everything = list(request.app[FLEET].units.values())
+    return [_one(request)] if request.query.get("unit") else everything
+
+
+def _number(request: web.Request, name: str) -> int:
+    text = request.query.get(name, "0")
+    if not text.isdecimal() or len(text) > 18:
+        raise InputError(f"{name}: It should be a whole number, but it is {text[:60]!r}.")
+    return int(text)
+
+
+async def _body(request: web.Request, kind: type[Body]) -> Body:
+    try:
+        fields = json.loads(await request.read() or "{}")
+    except (ValueError, RecursionError):
+        fields = None
+    if not isinstance(fields, dict):
+        raise InputError("The body should be a JSON object.")
+    return kind.parse(fields)
+
+
+async def _change(
+    request: web.Request, body: _Change, how: Callable[[Engine], None]
+) -> web.Response:
+    found = await request.app[FLEET].find(body.unit).worker.change(how)
+    return _answer(events=[event.to_dict() for event in found])

@@ -1,0 +1,121 @@
+"""A copy of what a unit knows, from which HTTP is answered while its pipeline goes on."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from connectors.metrics import Series
+from monitor.alarms.events import as_json
+from monitor.operation import GAP
+from monitor.pipeline import MEMORY
+from monitor.plant import Plant
+from monitor.samples import Samples
+from monitor.stages.base import Reading
+from monitor.times import SECOND
+from plantwatch.service.engine import Engine
+
+_CATEGORIES = ("process", "instrument", "leak", "data")
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Nothing in it changes, so any thread may read it."""
+
+    plant: Plant
+    samples: int
+    last_time: int | None
+    heard: int | None
+    silence: float
+    learning: dict[str, int] | None
+    alarms: list[dict[str, Any]]
+    held_back: dict[str, Any]
+    recent: Samples
+    scores: Samples
+    values: dict[str, float]
+    """The latest value of each tag that is alive."""
+    statistics: list[tuple[str, str, float, float]]
+    readings: list[tuple[str, Reading]]
+    stages: dict[str, Any]
+    """Each stage's summary."""
+    counters: list[Series]
+
+    @classmethod
+    def of(cls, engine: Engine) -> "Snapshot":
+        pipeline, lesson = engine.pipeline, engine.lesson
+        recent = pipeline.recent.latest(MEMORY)
+        readings: list[tuple[str, Reading]] = []
+        stages: dict[str, Any] = {name: {} for name in pipeline.stages}
+        try:
+            readings += pipeline.readings()
+            stages |= as_json(pipeline.summary())
+        except Exception as error:  # noqa: BLE001 - a broken stage must not hide the alarms
+            stages["error"] = {"message": repr(error)}
+        return cls(
+            plant=pipeline.plant,
+            samples=pipeline.count,
+            last_time=pipeline.last_time,
+            heard=engine.heard,
+            silence=engine.silence,
+            learning={"samples": len(lesson.samples), "wanted": lesson.wanted} if lesson else None,
+            alarms=pipeline.alarms.listing(),
+            held_back=pipeline.alarms.held_back(),
+            recent=recent,
+            scores=engine.scores.latest(MEMORY),
+            values=_living(recent, pipeline.plant),
+            statistics=list(pipeline.statistics()),
+            readings=readings,
+            stages=stages,
+            counters=list(_counters(engine)),
+        )
+
+    def stale(self, now: int) -> bool:
+        """Whether its values are too old to pass for the present ones."""
+        return self.heard is None or now - self.heard > self.silence * SECOND
+
+    def current(self, slow: Mapping[str, Sequence[Reading]]) -> list[tuple[str, Reading]]:
+        """Return its readings and those of slow work, less what would be frozen at a dead tag.
+
+        A dead meter's reconciled value stays: it is estimated from the others.
+        """
+        dead = set(self.recent.tags) - set(self.values)
+        every = [*self.readings, *((stage, r) for stage, found in slow.items() for r in found)]
+        latest = {(stage, r.name, r.tag): (stage, r) for stage, r in every}
+        return [
+            (stage, reading)
+            for stage, reading in latest.values()
+            if reading.tag not in dead or reading.name.startswith("reconciled_")
+        ]
+
+
+def _living(recent: Samples, plant: Plant) -> dict[str, float]:
+    """A tag is dead once it has had no value for `max_age`, or else for ten samples."""
+    if not len(recent):
+        return {}
+    present = ~np.isnan(recent.values[::-1])
+    values = {}
+    for column, (tag, back) in enumerate(zip(recent.tags, present.argmax(axis=0), strict=True)):
+        age, allowed = recent.times[-1] - recent.times[-1 - back], plant.tags[tag].max_age
+        if present[back, column] and (age <= allowed * SECOND if allowed else back < GAP):
+            values[tag] = float(recent.values[-1 - back, column])
+    return values
+
+
+def _counters(engine: Engine) -> Iterator[Series]:
+    counts = engine.counts
+    yield Series("samples_total", "Samples taken.", engine.pipeline.count)
+    yield Series("messages_total", "Messages taken from the journal.", engine.done)
+    yield Series("gaps_total", "Steps of more than 1.5 sample periods.", counts.gaps)
+    yield Series("missed_samples_total", "Samples that the gaps should have held.", counts.missed)
+    # Series that start at 0, so that Prometheus sees the first rise.
+    rejected = {"malformed": 0, "late": 0, "repeated": 0, **engine.decoder.rejected}
+    for reason, count in rejected.items():
+        text = "Messages or readings that gave nothing."
+        yield Series("rejected_total", text, count, {"reason": reason})
+    for stage in engine.pipeline.stages:
+        text = "Blocks of samples on which a stage failed."
+        yield Series("stage_failures_total", text, counts.failures[stage], {"stage": stage})
+    for category in _CATEGORIES:
+        count = counts.raised[category]
+        yield Series("alarms_raised_total", "Alarms raised.", count, {"category": category})

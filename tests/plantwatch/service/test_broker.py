@@ -1,0 +1,123 @@
+import signal
+import socket
+import subprocess
+import threading
+
+import pytest
+
+from tests.plantwatch.service.plants import rows, write_plant
+from tests.programs import Mosquitto, free_port, wait_for
+
+
+def test_half_open_connection_is_noticed_and_the_will_is_published(tmp_path, broker, serve):
+    service = serve(write_plant(tmp_path, broker, mqtt="keepalive = 1"))
+    broker.process.send_signal(signal.SIGSTOP)  # the socket stays open, and nothing answers
+    service.until(lambda: service.metric("broker_connected") == 0)
+    assert not service.ready()
+    broker.process.send_signal(signal.SIGCONT)
+    broker.publish("in/mixer", rows(0, 3))
+    service.wait_for_samples(3)
+    with broker.listen("plantwatch/mixer/status") as heard:
+        wait_for(lambda: heard.messages and heard.json()[-1]["state"] == "watching")
+        service.kill()
+        wait_for(lambda: heard.json()[-1]["state"] == "offline")
+    assert heard.messages[0].retain
+
+
+def test_event_made_while_the_broker_is_away_is_published_later(tmp_path, broker, serve):
+    service = serve(write_plant(tmp_path, broker))
+    with broker.listen("plantwatch/#") as heard:
+        broker.stop()
+        (event,) = service.post("inspections", tag="F1", failed=False)["events"]
+        assert service.metric("outbox_events") == 1
+        service.kill()
+        broker.start()
+        service.start()
+        assert wait_for(heard.events) == [event]
+
+
+def test_wildcard_does_not_bring_back_the_units_own_messages(tmp_path, broker, serve):
+    plant = write_plant(tmp_path, broker, mqtt='protocol = "3.1.1"')
+    plant.write_text(plant.read_text().replace("in/mixer", "#"))
+    service = serve(plant)
+    with broker.listen("plantwatch/#") as heard:
+        broker.publish("in", rows(0, 1, F1=500))
+        wait_for(heard.events)
+    broker.publish("in", rows(1, 2))
+    service.wait_for_samples(2)
+    assert service.metric("messages_total") == 2
+
+
+def test_broker_that_refuses_version_5_gets_3_1_1(tmp_path, serve):
+    levels = []
+    with socket.create_server(("127.0.0.1", 0)) as old:
+
+        def answer():
+            for _ in range(2):
+                with old.accept()[0] as connection:
+                    connect = connection.recv(999)
+                    levels.append(connect[connect.index(b"MQTT") + 4])
+                    connection.sendall(b"\x20\x02\x00\x01")  # unacceptable protocol version
+
+        threading.Thread(target=answer, daemon=True).start()
+        serve(write_plant(tmp_path, f"mqtt://127.0.0.1:{old.getsockname()[1]}"), ready=False)
+        wait_for(lambda: len(levels) == 2)
+    assert levels == [5, 4]
+
+
+@pytest.fixture
+def certificates(tmp_path, program):
+    def make(name, *more):
+        command = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
+        files = "-subj", f"/CN={name}", "-keyout", f"{name}.key", "-out", f"{name}.crt"
+        arguments = [program("openssl"), *command.split(), *files, *more]
+        subprocess.run(arguments, cwd=tmp_path, check=True, capture_output=True)
+
+    make("ca")
+    make("stranger")
+    signed = "-CA", "ca.crt", "-CAkey", "ca.key"
+    make("broker", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
+    make("client", *signed)
+
+
+@pytest.mark.usefixtures("certificates")
+def test_tls_client_certificates_and_passwords_which_are_never_logged(tmp_path, program, serve):
+    secret, port = "s3cret wörd", free_port()
+    login = [program("mosquitto_passwd"), "-c", "-b", tmp_path / "users", "watcher", secret]
+    subprocess.run(login, check=True)
+    (tmp_path / "password").write_text(f"{secret}\r\n")
+    settings = f"""
+allow_anonymous true
+password_file {tmp_path}/users
+listener {port} 127.0.0.1
+require_certificate true
+cafile {tmp_path}/ca.crt
+certfile {tmp_path}/broker.crt
+keyfile {tmp_path}/broker.key
+"""
+    trust, identity = 'ca_file = "ca.crt"\n', 'cert_file = "client.crt"\nkey_file = "client.key"\n'
+    in_file = 'username = "watcher"\npassword_file = "password"\n'
+    units = {
+        "file": trust + identity + in_file,
+        "env": trust
+        + identity
+        + 'username = "watcher"\npassword_env = "RIGHT"\nprotocol = "3.1.1"',
+        "wrong": trust + identity + 'username = "watcher"\npassword_env = "WRONG"',
+        "nameless": trust + in_file,
+        "distrustful": 'ca_file = "stranger.crt"\n' + identity + in_file,
+    }
+    url = f"mqtts://127.0.0.1:{port}"
+    plants = [write_plant(tmp_path, url, name, mqtt=keys) for name, keys in units.items()]
+    with Mosquitto(program("mosquitto"), tmp_path, settings) as broker:
+        env = {"RIGHT": secret, "WRONG": "s3cret other"}
+        service = serve(*plants, ready=False, env=env, options=["--log-level", "debug"])
+        service.until(lambda: service.metric("broker_connected") == 2)
+        for name in ("file", "env"):
+            broker.publish(f"in/{name}", rows(0, 1000))
+            service.wait_for_samples(1000, unit=name)
+        problems = {unit["unit"]: unit["problem"] for unit in service.get("units")["units"]}
+    assert "Not authorized" in problems["wrong"]
+    assert "certificate" in problems["nameless"]
+    assert "CERTIFICATE_VERIFY_FAILED" in problems["distrustful"]
+    assert "s3cret" not in service.log() + str(problems)
+    assert not any(b"s3cret" in file.read_bytes() for file in service.state.rglob("*.db*"))
