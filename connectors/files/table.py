@@ -1,67 +1,256 @@
 """One or more files as a stream of samples."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-from pyarrow import csv, parquet
 
-from monitor.errors import InputError
+from connectors.assembler import Assembler
+from connectors.files.clocks import Zone
+from connectors.files.ledger import Ledger
+from connectors.files.ordering import direction, in_time_order
+from connectors.files.reader import Reader, settle_date_order
+from connectors.files.separate import Separate
+from connectors.files.sheet import BLOCK_ROWS
+from connectors.timestamps import LATEST, UNTIMED_START
+from monitor.errors import InputError, listing, suggest
 from monitor.plant import Plant
-from monitor.samples import Samples
-from monitor.times import SECOND
+from monitor.plant.unit import MAX_NAME, MAX_TAGS
+from monitor.samples import Samples, fold
+from monitor.times import SECOND, format_duration, iso
 
-UNTIMED_START = 946_684_800 * SECOND  # 2000-01-01, for files with no time column
-TEP_TAGS = (*(f"XMEAS_{i}" for i in range(1, 42)), *(f"XMV_{i}" for i in range(1, 12)))
+_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".parquet", ".xlsx", ".jsonl", ".ndjson", ".gz")
 
 
 class Table:
     """Samples in files, read a block at a time."""
 
-    def __init__(self, samples: Samples, period: float | None) -> None:
-        self._samples = samples
-        self.tags = samples.tags
-        self.period = period
-        """The usual step between samples in seconds, if the files tell it."""
-        self.units: dict[str, str] = {}
-        """Engineering units, where the files give them."""
+    def __init__(self, readers: list[Reader], plant: Plant) -> None:
+        self._plant = plant
+        self._notes = [note for reader in readers for note in reader.sheet.notes]
+        self._ledger = Ledger()
+        self._spellings = {fold(tag): tag for tag in plant.tags}
+        self._ignored = set(map(fold, plant.input.ignore))
+        self._rows = 0
+        self._span: list[int] = []
+        self._separate: Separate | None = None
         self.progress = 0.0
         """The share that `blocks` has read."""
+        self.left_out = {n: why for r in readers for n, why in r.layout.left_out.items()}
+        """Columns that are not tags, each with the reason."""
+        self.units: dict[str, str] = {}
+        """Engineering units, where the files give them."""
+        self.period: float | None
+        """The usual step between samples in seconds, if the files tell it."""
+        for reader in readers:
+            self._name(reader)
+        self._readers = self._in_order(readers)
+        sets = [{series.name for series in reader.layout.series} for reader in readers]
+        apart = self.timed and any(not names & sets[0] for names in sets if names and sets[0])
+        self.layout = next((r.layout.kind for r in readers if r.layout.kind != "wide"), "wide")
+        if self.layout != "wide" or apart:
+            self._separate = separate = Separate(self._readers, self._spelling)
+            self.tags, self.units = separate.tags, separate.units
+            self.left_out |= separate.left_out
+            self.period = plant.sample_period or (separate.period() if self.tags else None)
+        else:
+            series = [one for reader in readers for one in reader.layout.series]
+            self.tags = tuple(dict.fromkeys(one.name for one in series))
+            self.units = {one.name: one.unit for one in series if one.unit}
+            self.period = self._usual_step()
+            self._note_absent(readers, sets)
+        self.left_out = {n: why for n, why in self.left_out.items() if n not in set(self.tags)}
+        self._check(readers)
+
+    @property
+    def timed(self) -> bool:
+        """Whether the files have times of their own."""
+        return bool(self._readers[0].layout.times)
+
+    def _spelling(self, name: str) -> str | None:
+        """Spell a tag as the plant or an earlier file does; None if it is to be ignored."""
+        if fold(name) in self._ignored:
+            return None
+        return name if name in self._plant.tags else self._spellings.setdefault(fold(name), name)
+
+    def _name(self, reader: Reader) -> None:
+        if reader.layout.kind == "long":
+            return
+        folded = Counter(fold(series.name) for series in reader.layout.series)
+        seen: Counter[str] = Counter()
+        for series in reader.layout.series:
+            name = series.name
+            if folded[fold(name)] == 1:
+                name = self._spelling(name) or name
+            seen[name] += 1
+            series.name = name if seen[name] == 1 else f"{name} ({seen[name]})"
+            if seen[name] > 1:
+                self._notes.append(
+                    f"{reader.sheet.path} has more than one column {name!r}. "
+                    f"Column {series.column + 1} is read as {series.name!r}."
+                )
+
+    def _in_order(self, readers: list[Reader]) -> list[Reader]:
+        untimed = [reader for reader in readers if not reader.layout.times]
+        if untimed and len(untimed) < len(readers):
+            raise InputError(
+                f"{untimed[0].sheet.path}: It has no time column, so it cannot join files that do."
+            )
+        dates = [text for r in readers for time in r.layout.times for text in time.dates]
+        for reader in readers:
+            columns = [(reader.sheet, time) for time in reader.layout.times]
+            reader.order = settle_date_order(columns, self._plant, dates)
+        if untimed:
+            return readers
+        self._heads = {id(reader): reader.head_times() for reader in readers}
+        starts = {key: np.median(t[:5]) if len(t) else 0 for key, t in self._heads.items()}
+        return sorted(readers, key=lambda reader: float(starts[id(reader)]))
+
+    def _usual_step(self) -> float | None:
+        if not self.timed:
+            return self._readers[0].sheet.period
+        steps = np.concatenate([np.diff(np.unique(times)) for times in self._heads.values()])
+        return float(np.quantile(steps, 0.5, method="lower")) / SECOND if len(steps) else None
+
+    def _note_absent(self, readers: list[Reader], sets: list[set[str]]) -> None:
+        for reader, names in zip(readers, sets, strict=True):
+            if absent := [tag for tag in self.tags if tag not in names]:
+                self._notes.append(
+                    f"{reader.sheet.path} lacks {listing(absent, 6)}, taken as missing there."
+                )
+
+    def _check(self, readers: list[Reader]) -> None:
+        path = readers[0].sheet.path
+        if not self.tags:
+            reasons = listing((f"{name!r:.40} ({why})" for name, why in self.left_out.items()), 4)
+            hint = f" Left out: {reasons}." if reasons else ""
+            if self._separate:
+                hint += "".join(f" {note}" for note in self._separate.ledger.notes())
+            raise InputError(f"{path}: It has no column of numbers.{hint}")
+        if len(self.tags) > MAX_TAGS:
+            raise InputError(f"{path}: It has {len(self.tags):,} tags; the most is {MAX_TAGS:,}.")
+        if len(longest := max(self.tags, key=len)) > MAX_NAME:
+            raise InputError(f"{path}: The name {longest[:40]!r}... has over {MAX_NAME} letters.")
+        names = [*self.tags, *self.left_out, *(n for r in readers for n in r.sheet.names)]
+        present = set(map(fold, names))
+        self._notes += [
+            f"There is no column {name!r} to ignore.{suggest(name, names)}"
+            for name in self._plant.input.ignore
+            if fold(name) not in present
+        ]
+        unread = [n for n, why in self.left_out.items() if why in ("it holds text", "it is empty")]
+        if unread and not self._plant.tags:
+            self._notes.append(f"Left out for want of numbers: {listing(unread, 6)}.")
+        for reader in readers[:1]:
+            if any(time.style == "elapsed" for time in reader.layout.times):
+                self._notes.append(
+                    f"Read {reader.layout.times[0].name!r} as time elapsed since 2000-01-01, "
+                    "in seconds unless its name gives a unit."
+                )
+            if not reader.sheet.named and self.layout != "long":
+                self._notes.append(f"{path} has no heading, so its columns are named by number.")
 
     def blocks(self) -> Iterator[Samples]:
-        for start in range(0, len(self._samples), 16_384):
-            self.progress = min(1.0, (start + 16_384) / len(self._samples))
-            yield self._samples[start : start + 16_384]
+        """Read the samples from the start."""
+        self._ledger = deepcopy(self._separate.ledger) if self._separate else Ledger()
+        self._rows, self._span = 0, []
+        for block in self._assembled(self._separate) if self._separate else self._wide():
+            parts = -(-len(block) // BLOCK_ROWS)
+            for part in range(parts):
+                samples = block[part * len(block) // parts : (part + 1) * len(block) // parts]
+                self._rows += len(samples)
+                self._span = [*(self._span[:1] or [int(samples.times[0])]), int(samples.times[-1])]
+                yield samples
+        self.progress = 1.0
+        unread = self._ledger.skipped["unreadable_time"]
+        if not self._rows or (not self._separate and unread > max(self._rows, 10)):
+            cause = " ".join(self._ledger.notes())
+            raise InputError(
+                f"{self._readers[0].sheet.path}: Too little of it is readable. {cause}"
+            )
+
+    def _assembled(self, separate: Separate) -> Iterator[Samples]:
+        readings = _, times, _ = separate.readings()
+        if not len(times):
+            return
+        assembler = Assembler(self._plant, self.tags, self.period or 1.0)
+        assembler.start(int(times[0]), times)
+        for block in assembler.build(readings, assembler.due(int(times[-1]))):
+            self.progress = np.searchsorted(times, block.times[-1]).item() / len(times)
+            yield block
+        for tag, count in zip(self.tags, assembler.stale, strict=True):
+            self._ledger.miss(tag, "stale", count)
+
+    def _wide(self) -> Iterator[Samples]:
+        step = max(round((self._plant.sample_period or self.period or 1.0) * SECOND), 1)
+        sizes = np.array([reader.sheet.path.stat().st_size for reader in self._readers])
+        zone = Zone(self._plant.timezone, self._ledger)
+        recent: list[Samples] = []
+        for number, reader in enumerate(self._readers):
+            blocks = reader.rows(self.tags, self._ledger)
+            if self.timed:
+                way = direction(self._heads[id(reader)])
+                blocks = in_time_order(blocks, way, zone, reader.sheet, self._ledger)
+            earlier = Samples.join(recent) if recent and self.timed else None
+            for rows in blocks:
+                done = sizes[:number].sum() + rows.progress * sizes[number]
+                self.progress = float(done / sizes.sum())
+                if not self.timed:
+                    if UNTIMED_START + (self._rows + len(rows.times)) * step > LATEST:
+                        raise InputError(f"{reader.sheet.path}: At this period it lasts centuries.")
+                    rows.times = UNTIMED_START + (self._rows + np.arange(len(rows.times))) * step
+                block = Samples(self.tags, rows.times, rows.values)
+                if earlier and block.times[0] <= earlier.times[-1]:
+                    block = self._without_overlap(block, earlier, reader)
+                recent = [*recent[-1:], block]
+                yield block
+
+    def _without_overlap(self, block: Samples, earlier: Samples, reader: Reader) -> Samples:
+        """Leave out rows that ended the file before, as exports of adjoining spans share some."""
+        at = np.minimum(np.searchsorted(earlier.times, block.times), len(earlier) - 1)
+        before = earlier.values[at]
+        equal = ((before == block.values) | (np.isnan(before) & np.isnan(block.values))).all(axis=1)
+        same = equal & (earlier.times[at] == block.times)
+        self._ledger.skip("overlap", same.sum(), str(reader.sheet.path))
+        behind = ~same & (block.times <= earlier.times[-1])
+        self._ledger.remark("overlapping", behind.sum(), str(reader.sheet.path))
+        return block[~same]
 
     def summary(self) -> dict[str, Any]:
         """Return JSON about what `blocks` has read, with sentences for the user in "notes"."""
-        return {"rows": len(self._samples), "notes": []}
+        notes = self._notes + self._ledger.notes()
+        if self._separate and self.period and not self._plant.sample_period:
+            notes.append(
+                f"Put the readings on a grid of {format_duration(self.period)}. "
+                "The plant file's sample_period sets another."
+            )
+        return {
+            "files": [str(reader.sheet.path) for reader in self._readers],
+            "layout": self.layout,
+            "rows": self._rows,
+            "tags": len(self.tags),
+            "period": self.period,
+            "start": iso(self._span[0]) if self._span else None,
+            "end": iso(self._span[-1]) if self._span else None,
+            "left_out": self.left_out,
+            **self._ledger.summary(),
+            "notes": notes,
+        }
 
 
 def open_table(paths: Sequence[Path], plant: Plant) -> Table:
     """Open files as one stream. The plant says how to read them, and may leave its tags open."""
-    path = paths[0]
-    if not path.is_file():
-        raise InputError(f"{path}: There is no such file.")
-    if path.suffix == ".dat":
-        values = np.loadtxt(path)
-        values = values if values.shape[1] == len(TEP_TAGS) else values.T
-        times = UNTIMED_START + np.arange(len(values)) * round(
-            (plant.sample_period or 180) * SECOND
-        )
-        return Table(Samples(TEP_TAGS, times, values), 180.0)
-    table = parquet.read_table(path) if path.suffix == ".parquet" else csv.read_csv(path)
-    tags = tuple(
-        field.name
-        for field in table.schema
-        if (pa.types.is_floating(field.type) or pa.types.is_integer(field.type))
-        and field.name not in plant.input.ignore
-    )
-    values = np.column_stack([table[tag].to_numpy().astype(float) for tag in tags])
-    if not pa.types.is_timestamp(table.schema[0].type):
-        times = UNTIMED_START + np.arange(len(values)) * round(plant.period * SECOND)
-        return Table(Samples(tags, times, values), None)
-    samples = Samples(tags, table[0].to_numpy().astype("datetime64[ns]").astype(np.int64), values)
-    return Table(samples, samples.period())
+    files = [file for path in paths for file in (_files_in(path) if path.is_dir() else [path])]
+    if not files:
+        raise InputError("Give at least one data file.")
+    return Table([Reader(file, plant) for file in files], plant)
+
+
+def _files_in(folder: Path) -> list[Path]:
+    files = [p for p in folder.iterdir() if p.suffix.lower() in _SUFFIXES and p.name[0] not in ".~"]
+    if not files:
+        raise InputError(f"{folder}: This folder holds no data files.")
+    return sorted(files, key=lambda path: (len(path.name), path.name))  # 2.csv before 10.csv

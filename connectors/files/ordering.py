@@ -1,0 +1,91 @@
+"""The order of a wide table's rows. They keep their places, unless these are plainly wrong."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from connectors.files.clocks import Zone
+from connectors.files.ledger import Ledger
+from connectors.files.reader import Rows
+from connectors.files.sheet import BLOCK_ROWS, Sheet
+from monitor.arrays import Ints
+from monitor.operation import GAP
+
+
+def direction(times: Ints) -> str:
+    """Say how a file's first rows run: "forward", "backward" or "shuffled"."""
+    steps = np.diff(times)
+    back, forth = int((steps < 0).sum()), int((steps > 0).sum())
+    if back > 3 * forth:
+        return "backward"
+    return "shuffled" if back > 2 and 3 * back > forth else "forward"
+
+
+def _taken(rows: Rows, chosen: slice | Ints) -> Rows:
+    arrays = rows.times[chosen], rows.local[chosen], rows.values[chosen], rows.lines[chosen]
+    return Rows(*arrays, rows.progress)
+
+
+def _joined(blocks: list[Rows]) -> Rows:
+    names = ("times", "local", "values", "lines")
+    times, local, values, lines = (np.concatenate([getattr(b, n) for b in blocks]) for n in names)
+    return Rows(times, local, values, lines, blocks[-1].progress)
+
+
+def in_time_order(
+    blocks: Iterable[Rows], way: str, zone: Zone, sheet: Sheet, ledger: Ledger
+) -> Iterator[Rows]:
+    """Yield rows with times in UTC, oldest first. Only a forward file is never held in memory."""
+    if way != "forward":
+        blocks = _sorted(list(blocks), way, zone)
+    held: Rows | None = None
+    last: int | None = None
+    for block in blocks:
+        block.times = zone.to_utc(block.times, block.local)
+        block = _mended(block, sheet, ledger)  # noqa: PLW2901
+        if held and block.times[0] < held.times[-1]:
+            both = _mended(_joined([held, block]), sheet, ledger)
+            size = len(held.times)
+            held, block = _taken(both, slice(size)), _taken(both, slice(size, None))  # noqa: PLW2901
+        if held:
+            last = _remark(held, last, sheet, ledger)
+            yield held
+        held = block
+    if held:
+        _remark(held, last, sheet, ledger)
+        yield held
+
+
+def _sorted(blocks: list[Rows], way: str, zone: Zone) -> Iterator[Rows]:
+    if not blocks:
+        return
+    rows = _taken(_joined(blocks), slice(None, None, -1 if way == "backward" else 1))
+    blocks.clear()
+    rows.times, rows.local = zone.to_utc(rows.times, rows.local), np.zeros(len(rows.times), bool)
+    order = np.arange(len(rows.times)) if way == "backward" else rows.times.argsort(kind="stable")
+    for start in range(0, len(order), BLOCK_ROWS):
+        rows.progress = min((start + BLOCK_ROWS) / len(order), 1.0)
+        yield _taken(rows, order[start : start + BLOCK_ROWS])
+
+
+def _mended(rows: Rows, sheet: Sheet, ledger: Ledger) -> Rows:
+    """Sort rows that were written a little early or late, and fit the holes that they left."""
+    steps = np.diff(rows.times)
+    if not (steps < 0).any():
+        return rows
+    order = np.argsort(rows.times, kind="stable")
+    moved = order != np.arange(len(order))
+    after = np.diff(rows.times[order])
+    near = after[moved[1:] & moved[:-1]]
+    if not len(near) or near.min() == 0 or near.max() > GAP * np.median(after):
+        return rows  # a clock was set back, or one time is wild
+    ledger.remark("reordered", moved.sum(), sheet.place(rows.lines[moved.argmax()]))
+    return _taken(rows, order)
+
+
+def _remark(rows: Rows, last: int | None, sheet: Sheet, ledger: Ledger) -> int:
+    steps = np.diff(rows.times, prepend=rows.times[0] - 1 if last is None else last)
+    if steps.min() <= 0:
+        for reason, odd in (("repeated_time", steps == 0), ("backwards", steps < 0)):
+            ledger.remark(reason, odd.sum(), sheet.place(rows.lines[odd.argmax()]))
+    return int(rows.times[-1])

@@ -1,0 +1,100 @@
+"""What every kind of file is turned into: named columns, read a batch at a time."""
+
+import bz2
+import gzip
+import lzma
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice, zip_longest
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+
+from connectors.files.ledger import Ledger, place
+from monitor.arrays import Bools, Ints
+from monitor.errors import InputError
+from monitor.plant.inputs import DecimalMark
+
+BLOCK_ROWS = 16_384
+BLOCK_CELLS = 2**21
+
+Row = tuple[int, list[str]]
+"""A line's number and its cells."""
+
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+
+
+@dataclass(slots=True)
+class Batch:
+    """Rows of cells, as an Arrow array for each column."""
+
+    columns: list[pa.Array]
+    lines: Ints
+    progress: float
+
+    def only(self, keep: Bools) -> "Batch":
+        mask = pa.array(keep)
+        return Batch([c.filter(mask) for c in self.columns], self.lines[keep], self.progress)
+
+
+class Sheet(ABC):
+    """A table in a file. Cells are text, unless the file or the caller gives their type."""
+
+    line_word = "line"
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.names: list[str] = []
+        self.units: list[str] = []
+        self.named = True
+        """Whether the names come from the file."""
+        self.notes: list[str] = []
+        self.period: float | None = None
+        """The sample period, where the format fixes it."""
+
+    @abstractmethod
+    def batches(
+        self, ledger: Ledger, numeric: Collection[int] = (), decimal: DecimalMark = "point"
+    ) -> Iterator[Batch]:
+        """Read from the start. Columns in `numeric` may come as numbers, which is faster."""
+
+    def place(self, line: int) -> str:
+        return place(self.path, line, self.line_word)
+
+    def batch(self, rows: Sequence[Row], progress: float, ledger: Ledger) -> Batch:
+        """Make a batch of rows that may be ragged."""
+        width = len(self.names)
+        for line, cells in rows:
+            if len(cells) > width and any(cell.strip() for cell in cells[width:]):
+                raise InputError(
+                    f"{self.place(line)}: It has {len(cells)} cells, but the table has {width} "
+                    "columns. Does a cell hold the separator, with no quotes around it?"
+                )
+        columns = zip_longest([""] * width, *(cells for _, cells in rows), fillvalue="")
+        arrays = [pa.array(column[1:], pa.string()) for column in islice(columns, width)]
+        return Batch(arrays, np.array([line for line, _ in rows], np.int64), progress)
+
+    def in_groups(self, rows: Iterable[Row]) -> Iterator[list[Row]]:
+        source = iter(rows)
+        size = max(min(BLOCK_ROWS, BLOCK_CELLS // 8 // max(len(self.names), 1)), 16)
+        while group := list(islice(source, size)):
+            yield group
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+    """Open a file, and give its content, unpacked if need be, and the file itself."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(8)
+            file.seek(0)
+            unpack = next((how for mark, how in _PACKED.items() if start.startswith(mark)), None)
+            yield unpack(file) if unpack else file, file
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        cause = getattr(error, "strerror", None) or f"It is damaged or cut short ({error})"
+        raise InputError(f"{path}: Cannot read this file: {cause}.") from None

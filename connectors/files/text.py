@@ -1,0 +1,281 @@
+"""Delimited text, in whatever encoding and with whatever separator it was saved."""
+
+import codecs
+import csv
+import io
+import re
+from collections import deque
+from collections.abc import Collection, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, suppress
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from connectors.files.heading import HEAD_ROWS, find_heading, kind
+from connectors.files.ledger import Ledger, place
+from connectors.files.sheet import Batch, Row, Sheet, opened
+from monitor.errors import InputError
+from monitor.plant import Plant
+from monitor.plant.inputs import DecimalMark
+from monitor.samples import fold
+
+MAX_LINE = 16 * 2**20
+TEP_TAGS = (*(f"XMEAS_{i}" for i in range(1, 42)), *(f"XMV_{i}" for i in range(1, 12)))
+
+_FIRST_CHUNK = 2**18
+_CHUNK = 2**21
+_WORKERS = 2
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_SPACES = re.compile(r'"[^"\n]*"|\S+(?: \d\d?:\d\d\S*(?: [AP]M)?)?')
+
+
+class Text:
+    """A file's text as UTF-8, in chunks of whole lines that end in a line feed."""
+
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        self.path = path
+        self.guessed = False
+        """Whether some of it was not UTF-8, and was read as Windows-1252."""
+        with opened(path) as (content, _):
+            start = content.read(4096)
+        self._encoding = next((name for mark, name in _MARKS if start.startswith(mark)), encoding)
+        if self._encoding is None and start.count(0) > len(start) / 4:
+            self._encoding = "utf-16-le" if start[1::2].count(0) > len(start) / 4 else "utf-16-be"
+
+    def chunks(self) -> Iterator[tuple[bytes, float]]:
+        """Yield each chunk with the share of the file that has been read."""
+        with opened(self.path) as (content, file):
+            total = max(self.path.stat().st_size, 1)
+            decoder = codecs.getincrementaldecoder(self._encoding or "utf-8")()
+            rest, size = b"", _FIRST_CHUNK
+            while data := content.read(size):
+                data = rest + (self._decode(decoder, data) if self._encoding else data)
+                cut = _last_break(data)
+                if len(data) - cut > MAX_LINE:
+                    raise InputError(
+                        f"{self.path}: A line is longer than {MAX_LINE // 2**20} MB. "
+                        "Is this a table?"
+                    )
+                rest, size = data[cut:], _CHUNK
+                if cut:
+                    yield self._clean(data[:cut]), file.tell() / total
+            if rest := rest.rstrip(b"\x1a\0"):
+                yield self._clean(rest + b"\n"), 1.0
+
+    def _decode(self, decoder: codecs.IncrementalDecoder, data: bytes) -> bytes:
+        try:
+            return decoder.decode(data).encode()
+        except UnicodeError as error:
+            raise InputError(
+                f"{self.path}: It is not {self._encoding} throughout ({error}). "
+                "Name its code page with --encoding."
+            ) from None
+
+    def _clean(self, data: bytes) -> bytes:
+        if b"\r" in data:
+            data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if data.isascii():
+            return data
+        try:
+            return data.decode().replace("\ufeff", "").encode()
+        except UnicodeDecodeError:
+            self.guessed = True
+            return data.decode("cp1252", errors="replace").encode()
+
+
+def _last_break(data: bytes) -> int:
+    """Return the end of the last whole line, if possible one that leaves no quote open."""
+    last = cut = (data.rfind(b"\n") + 1) or (data.rfind(b"\r", 0, -1) + 1)
+    quotes = data.count(b'"', 0, cut) if b'"' in data else 0
+    for _ in range(100):
+        if not quotes % 2:
+            return cut
+        before = data.rfind(b"\n", 0, max(cut - 1, 0)) + 1
+        quotes, cut = quotes - data.count(b'"', before, cut), before
+    return last
+
+
+class TextSheet(Sheet):
+    """CSV and its kin. Arrow reads the regular chunks, and Python's reader the others."""
+
+    def __init__(self, text: Text, plant: Plant) -> None:
+        super().__init__(text.path)
+        self._text = text
+        self._turned: list[Row] | None = None
+        start = self._start()
+        self._separator = _separator(start)
+        head = list(islice(self._rows(start, 1, strict=False), HEAD_ROWS))
+        head = [row for row in head if not re.match(r"sep=.?$|```", "".join(row[1]))]
+        heading = find_heading(head, set(map(fold, plant.tags)))
+        if heading is None:
+            raise InputError(f"{self.path}: It is empty.")
+        self.names, self.units, self.named = heading.names, heading.units, heading.named
+        self._skip = heading.end
+        lengths = [len(cells) for line, cells in head if line > heading.end and any(cells)]
+        self._width = max(set(lengths), key=lengths.count, default=len(self.names))
+        if not self.named and ".dat" in self.path.name.lower():
+            self._name_tennessee_eastman()
+        if text.guessed and re.search(r"[^\x00-\x7f°²³µ]", "".join(self.names + self.units)):
+            self.notes.append(
+                f"{self.path} is not Unicode, and was read as Windows-1252. "
+                "If its names look wrong, give --encoding."
+            )
+
+    def _start(self) -> str:
+        start = b""
+        with closing(self._text.chunks()) as chunks:  # type: ignore[type-var]
+            for data, _ in chunks:
+                start += data
+                if start.count(b"\n") > 20:
+                    break
+        if len(re.findall(rb"[\x00-\x08\x0e-\x19]", start[:4096])) > len(start[:4096]) / 50:
+            raise InputError(
+                f"{self.path}: It is not text. Give CSV, TSV, Parquet, xlsx or JSON Lines."
+            )
+        return start.decode()
+
+    def _name_tennessee_eastman(self) -> None:
+        if len(self.names) != len(TEP_TAGS):  # the normal training set has a row for each tag
+            rows = (
+                cells
+                for data, _ in self._text.chunks()
+                for _, cells in self._rows(data.decode(), 1)
+                if cells
+            )
+            found = list(islice(rows, len(TEP_TAGS) + 1))
+            if len(found) != len(TEP_TAGS) or {*map(len, found)} != {len(self.names)}:
+                return
+            if len(self.names) < len(TEP_TAGS):
+                return
+            self._turned = list(enumerate(map(list, zip(*found, strict=True)), start=1))
+            self.line_word = "column"
+        self.names, self.named, self.period = list(TEP_TAGS), True, 180.0
+
+    def _rows(self, text: str, first: int, *, strict: bool = True) -> Iterator[Row]:
+        if self._separator == " ":
+            for line, content in enumerate(text.split("\n")[:-1], first):
+                plain = '"' not in content and ":" not in content
+                cells = content.split() if plain else _SPACES.findall(content)
+                yield line, cells if plain else [cell.strip('"') for cell in cells]
+            return
+        reader = csv.reader(io.StringIO(text), delimiter=self._separator, skipinitialspace=True)
+        line = first
+        try:
+            for cells in reader:
+                if strict and any(self._swallows(cell) for cell in cells):
+                    raise csv.Error("quote")
+                yield line, cells
+                line = first + reader.line_num
+        except csv.Error:
+            raise InputError(
+                f"{place(self.path, line)}: A quote opens a cell and is not closed, "
+                "or the cell is far too long."
+            ) from None
+
+    def _swallows(self, cell: str) -> bool:
+        return "\n" in cell and cell.rpartition('"')[2].count(self._separator) >= self._width - 1
+
+    def batches(
+        self, ledger: Ledger, numeric: Collection[int] = (), decimal: DecimalMark = "point"
+    ) -> Iterator[Batch]:
+        if self._turned:
+            yield self.batch(self._turned, 1.0, ledger)
+            return
+        line = self._skip + 1
+        for data, progress, columns in self._parsed(numeric, decimal):
+            if columns is not None:
+                size = len(columns[0])
+                yield Batch(columns, np.arange(line, line + size), progress)
+                line += size
+                continue
+            rows = list(self._rows(data.decode(), line))
+            needed = min(self._width, len(self.names))
+            short = [at for at, cells in rows if 1 < len(cells) < needed and any(cells)]
+            ledger.remark("short", len(short), self.place(short[0]) if short else "")
+            yield self.batch(rows, progress, ledger)
+            line += data.count(b"\n")
+
+    def _parsed(
+        self, numeric: Collection[int], decimal: DecimalMark
+    ) -> Iterator[tuple[bytes, float, list[pa.Array] | None]]:
+        """Parse chunks ahead in other threads, once the caller has asked for more than one."""
+        waiting: deque[tuple[bytes, float, Future[list[pa.Array] | None]]] = deque()
+        skip, ahead = self._skip, 0
+        with ThreadPoolExecutor(_WORKERS) as pool:
+            for chunk, progress in self._text.chunks():
+                *skipped, data = chunk.split(b"\n", skip) if skip else [chunk]
+                skip -= len(skipped)
+                if data:
+                    waiting.append(
+                        (data, progress, pool.submit(self._parse, data, numeric, decimal))
+                    )
+                if len(waiting) > ahead:
+                    data, progress, future = waiting.popleft()
+                    yield data, progress, future.result()
+                    ahead = _WORKERS
+            for data, progress, future in waiting:
+                yield data, progress, future.result()
+
+    def _parse(
+        self, data: bytes, numeric: Collection[int], decimal: DecimalMark
+    ) -> list[pa.Array] | None:
+        """Return the columns of a chunk whose every line is one whole row."""
+        if self._separator == " " or self._width < len(self.names):
+            return None
+        quoted = b'"' in data
+        if quoted and (data.count(b'"') % 2 or f'{self._separator} "'.encode() in data):
+            return None
+        names = [str(column) for column in range(self._width)]
+        for typed in (numeric, ()) if numeric else ((),):
+            types = {n: pa.float64() if int(n) in typed else pa.string() for n in names}
+            with suppress(pa.ArrowInvalid):
+                table = arrow_csv.read_csv(
+                    pa.BufferReader(data),
+                    arrow_csv.ReadOptions(
+                        column_names=names, use_threads=False, block_size=len(data) + 1
+                    ),
+                    arrow_csv.ParseOptions(delimiter=self._separator, ignore_empty_lines=False),
+                    arrow_csv.ConvertOptions(
+                        column_types=types,
+                        null_values=[""],
+                        check_utf8=False,
+                        decimal_point="," if decimal == "comma" else ".",
+                    ),
+                )
+                columns = [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table]
+                spare = columns[len(self.names) :]
+                if any(cell.strip() for column in spare for cell in column.unique().to_pylist()):
+                    return None
+                whole = not quoted or len(table) == data.count(b"\n")
+                return columns[: len(self.names)] if whole else None
+        return None
+
+
+def _separator(start: str) -> str:
+    """Choose the separator that leaves the largest share of cells readable."""
+    if declared := re.match(r'"?sep=([^\w"\n])"?\s*\n', start):
+        return declared[1] if declared[1].isascii() else ","
+    lines = [line[:2000] for line in start.split("\n", HEAD_ROWS)[:HEAD_ROWS] if line.strip()]
+    lines = lines[len(lines) // 2 :][-20:]
+    scores = {}
+    for separator in "\t;|,":
+        rows = [next(csv.reader([line], delimiter=separator)) for line in lines]
+        if 2 * sum(len(cells) > 1 for cells in rows) >= max(len(rows), 1):
+            kinds = "".join(kind(cell) for cells in rows for cell in cells[:30]).replace(" ", "")
+            scores[separator] = 1 - kinds.count("s") / max(len(kinds), 1)
+    first = start.lstrip().partition("\n")[0]
+    if [*scores] == [","] and "," not in first and all(kind(line) == "n" for line in lines):
+        return ";"  # one column, with decimal commas
+    if scores:
+        return max(scores, key=lambda separator: scores[separator])
+    return " " if any(kind(line) == "s" and len(line.split()) > 1 for line in lines) else ","
