@@ -2,8 +2,8 @@
 
 J = ½ tr(AΣ⁻¹ + ΣA⁻¹ − 2I). On principal scores of unit variance Σ = I, so J = ½ tr(A + A⁻¹) − a
 over the leading a components. For a window of n independent rows, n·J is roughly χ² with
-a(a + 1)/2 degrees of freedom. The other components are compared by their variances alone, each
-adding ½(s + 1/s) − 1 and one degree of freedom.
+a(a + 1)/2 degrees of freedom. Each component by itself, however small, has J = ½(s + 1/s) − 1 for
+its variance s, with one degree of freedom.
 """
 
 from typing import NamedTuple
@@ -114,8 +114,8 @@ def _trace_of_inverse(matrix: Floats, column: Floats) -> float:
 def diverge(scores: Floats, window: Scatter) -> Floats:
     """Move the window over rows of scores, passing over those of NaN.
 
-    Return for each row n·J of the leading components and of the others, then the component whose
-    variance has changed most, and that variance.
+    Return for each row n·J of the leading components, then that of the one component that has
+    changed most, with its position and its variance.
     """
     held, sums, squares, products, written = window
     (length, size), leading = held.shape, len(products)
@@ -135,7 +135,7 @@ def diverge(scores: Floats, window: Scatter) -> Floats:
         held[slot] = scores[row]
         _count_in(held[slot], 1.0, sums, squares, products)
 
-        main, rest, most = 0.0, 0.0, -1.0
+        main, most = 0.0, -1.0
         for i in range(size):
             variance = max(squares[i] - sums[i] ** 2 / length, 0.0) / (length - 1) + _RIDGE
             change = variance + 1 / variance - 2
@@ -146,8 +146,6 @@ def diverge(scores: Floats, window: Scatter) -> Floats:
                 covariance[i, i] = variance
                 for j in range(i):
                     covariance[i, j] = (products[i, j] - sums[i] * sums[j] / length) / (length - 1)
-            else:
-                rest += change
         main += _trace_of_inverse(covariance, column)
-        out[0, row], out[1, row] = length * max(main, 0.0) / 2, length * max(rest, 0.0) / 2
+        out[0, row], out[1, row] = length * max(main, 0.0) / 2, length * max(most, 0.0) / 2
     return out

@@ -160,7 +160,7 @@ def _terms(scores: Floats, pairs: Ints) -> Floats:
 
 def _regress(terms: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
     """Return the coefficients, their covariance over the noise's variance, and the errors."""
-    covariance: Floats = np.linalg.pinv(terms.T @ terms, hermitian=True)
+    covariance = np.asarray(np.linalg.pinv(terms.T @ terms, hermitian=True), np.float64)
     coefficients: Floats = covariance @ (terms.T @ y)
     return coefficients, covariance, y - terms @ coefficients
 

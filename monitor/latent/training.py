@@ -22,6 +22,7 @@ MOST_VALUES = 20_000
 _MOST_CELLS = 20_000_000
 _STRETCH = 50  # laboratory values that stay together when a long history is thinned
 _ARMA_STEPS = 20
+_USUAL = 30  # times the median distance; a wild stretch of history may not count for more
 _BEYOND = 0.001  # the share of normal rows that count as extrapolation, by each distance
 
 
@@ -112,7 +113,8 @@ def train(x: Floats, y: Floats, recipe: Recipe) -> Trained:
     errors, (leverage, t2, rest) = cross_validate(x, y, recipe, len(path.surfaces), count)
     sigma = max(np.sqrt(np.mean(errors[count - 1] ** 2 / (1 + leverage))), 1e-6 * y[:, 0].std())
     variances = x.var(axis=0, ddof=1) / surface.scale**2
-    limits = np.array([_limit(t2, 1.0), _limit(rest, 1e-6 * variances.sum())])
+    fitted = np.quantile(surface.distances(x)[1:], 0.99, axis=1)
+    limits = np.maximum([_limit(t2, 1.0), _limit(rest, 1e-6 * variances.sum())], fitted)
     varies: Bools = np.ptp(x, axis=0) > 0
     shares = (surface.loadings**2).sum(axis=0) / np.where(varies, variances, 1.0)
     held_out = np.sqrt((errors**2).mean(axis=1))
@@ -121,6 +123,7 @@ def train(x: Floats, y: Floats, recipe: Recipe) -> Trained:
 
 def _limit(squares: Floats, least: float) -> float:
     """Return a high quantile of the scaled χ² that has these squares' mean and variance."""
+    squares = np.minimum(squares, _USUAL * np.median(squares))
     mean, variance = squares.mean(), squares.var()
     if mean <= least or not variance:
         return float(max(least, 2 * mean))

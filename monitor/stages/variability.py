@@ -47,7 +47,7 @@ class Variability(Detector[VariabilitySettings]):
 
     @property
     def charts(self) -> Mapping[str, str]:
-        return {"divergence": "limit", "minor": "minor_limit"}
+        return {"divergence": "limit", "single": "single_limit"}
 
     def fit(self, history: History) -> Sequence[str]:
         settings, baseline = self.settings, history.baseline
@@ -57,12 +57,12 @@ class Variability(Detector[VariabilitySettings]):
         count = leading_components(baseline.components[0][:size], asked, ["stages", "variability"])
         usable = np.flatnonzero(~np.isnan(history.values)[:, baseline.columns].all(axis=1))
         reference = history.values[np.resize(usable[-length:], length)]
-        freedom = np.array([count * (count + 1) / 2, max(size - count, 1)])
+        freedom, rate = count * (count + 1) / 2, self.plant.false_alarm_rate
         self.learned = {
             "model": model._asdict(),
             "components": count,
             "reference": whiten(reference, model, np.zeros(1, np.int64)),
-            "limits": special.chdtri(freedom, self.plant.false_alarm_rate),
+            "limits": special.chdtri([freedom, 1], [rate, rate / size]),
         }
         if len(usable) < 6 * length:
             return [
@@ -81,9 +81,9 @@ class Variability(Detector[VariabilitySettings]):
     def update(self, block: Block) -> Result:
         scores = whiten(block.values, self._model, self.state["drawn"])
         found = diverge(scores, Scatter(**self.state["window"]))
-        limit, minor_limit = (np.full(len(scores), limit) for limit in self.learned["limits"])
-        columns = {"divergence": found[0], "minor": found[1]}
-        return Result(columns | {"limit": limit, "minor_limit": minor_limit}, shared=found)
+        limit, single_limit = (np.full(len(scores), limit) for limit in self.learned["limits"])
+        columns = {"divergence": found[0], "single": found[1]}
+        return Result(columns | {"limit": limit, "single_limit": single_limit}, shared=found)
 
     def explain(self, block: Block, result: Result, row: int) -> Mapping[str, Any]:
         component, ratio = np.asarray(result.shared)[2:, row]

@@ -48,13 +48,14 @@ def watch(stages, history, stream):
 
 @pytest.mark.parametrize(("tags", "correlation"), [(2, 0.0), (6, -0.8), (6, 0.0), (30, 0.0)])
 def test_variability_catches_a_change_of_correlation_alone(tags, correlation):
-    history, stream = paired(4000, 0, tags=tags), paired(4000, 1, tags=tags)
-    stream.values[3000:] = paired(1000, 2, correlation, tags).values
+    # False alarms come a window at a time, so their rate needs a long stream.
+    history, stream = paired(4000, 0, tags=tags), paired(31_000, 1, tags=tags)
+    stream.values[30_000:] = paired(1000, 2, correlation, tags).values
     _, abnormal, raised = watch({"variability": {}}, history, stream)
-    assert abnormal[:3000].mean() < 0.03
-    assert abnormal[3050:].mean() > 0.9
+    assert abnormal[:30_000].mean() < 0.02
+    assert abnormal[30_050:].mean() > 0.9
     assert sorted(raised[-1]["details"]["variability"]["tags"]) == ["x0", "x1"]
-    assert watch({"shewhart": {}}, history, stream)[1][3000:].mean() < 0.03
+    assert watch({"shewhart": {}}, history, stream)[1][30_000:].mean() < 0.03
 
 
 def test_the_divergence_equals_its_definition_even_after_a_spike():
@@ -63,8 +64,8 @@ def test_the_divergence_equals_its_definition_even_after_a_spike():
     scores[60] = 1e3
     found = diverge(scores[40:], Scatter.holding(scores[:40], 3))[:2, -1]
     covariance = np.cov(scores[-40:].T)
-    main, rest = covariance[:3, :3], np.diag(covariance)[3:]
-    expected = np.trace(main + np.linalg.inv(main)) / 2 - 3, (rest + 1 / rest - 2).sum() / 2
+    main, each = covariance[:3, :3], np.diag(covariance)
+    expected = np.trace(main + np.linalg.inv(main)) / 2 - 3, (each + 1 / each - 2).max() / 2
     np.testing.assert_allclose(found, 40 * np.array(expected), rtol=1e-4)
 
 

@@ -259,6 +259,13 @@ def test_extrapolation_is_a_warning_that_names_the_input():
     assert np.mean(columns["extrapolation"][:1000] > 1) < 0.01
 
 
+def test_a_wild_stretch_of_history_does_not_hide_extrapolation():
+    history, stream = data(2000, 0), data(50, 1)
+    history.values[700:705, 3] += 1000
+    stream.values[:, :4] += 12
+    assert (replayed(fitted(history), stream)[0]["extrapolation"] > 1).all()
+
+
 def test_a_live_stage_reports_each_prediction():
     model = fitted(data(100, 0))
     pipeline = Pipeline(model.plant, model, live=True)

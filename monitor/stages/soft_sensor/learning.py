@@ -40,7 +40,7 @@ class Learner:
             target: self.values[:, plant.inputs.index(target)].copy() for target in settings.targets
         }
         for target, column in self.columns.items():
-            self._check_values(target, column[~np.isnan(column)], "in this history")
+            self._check_values(target, column[~np.isnan(column)], "in this history", "")
         self.inputs = self._inputs()
         self.names = [plant.inputs[j] for j in self.inputs.columns]
 
@@ -82,7 +82,7 @@ class Learner:
         size = lagged + settings.past_values + settings.past_errors
         chosen = lab.chosen(settings.past_values, size)
         where = "that are new and have inputs at the time of their sample"
-        self._check_values(target, lab.values[chosen], where)
+        self._check_values(target, lab.values[chosen], where, ", or check delay and layout")
         self._check_components(min(size - len(settings.constraints), len(chosen) - 2), len(chosen))
 
         y = np.column_stack([lab.values[chosen], *self._companions(target, lab.came[chosen])])
@@ -145,7 +145,7 @@ class Learner:
                 matrix[position, self.names.index(tag) + count * lags] = weight
         return (matrix, np.array([c.value for c in constraints])) if constraints else None
 
-    def _check_values(self, target: str, values: Floats, where: str) -> None:
+    def _check_values(self, target: str, values: Floats, where: str, advice: str) -> None:
         if len(values) > 1 and np.ptp(values) <= 1e-12 * np.abs(values).max():
             raise SettingError(
                 [*AT, "target"],
@@ -156,7 +156,7 @@ class Learner:
             raise SettingError(
                 [*AT, "target"],
                 f"There are too few laboratory values of {target}: {len(values)} {where}, and a "
-                f"soft sensor needs at least {FEWEST_VALUES}. Give a longer history.",
+                f"soft sensor needs at least {FEWEST_VALUES}. Give a longer history{advice}.",
             )
 
     def _check_components(self, most: int, values: int) -> None:
@@ -175,7 +175,14 @@ class Learner:
                 f"{target} = {y[worst]:g} at {iso(times[worst])} is far from what the inputs imply."
                 " If it or an input is wrong there, blank it and fit again."
             )
-        if np.mean(sizes**2) >= y.var(ddof=1):
+        used, best = np.sqrt(np.mean(sizes**2)), int(trained.held_out.argmin())
+        if not self.settings.components and used > max(2 * trained.held_out[best], 1e-6 * y.std()):
+            self.warnings.append(
+                f"On held-out history {target} is predicted much better with components = "
+                f"{best + 1} than with the H-principle's {trained.path.preferred}: an error of "
+                f"{trained.held_out[best]:.3g} against {used:.3g}."
+            )
+        if used >= y.std(ddof=1):
             self.warnings.append(
                 f"On held-out history the soft sensor predicts {target} no better than its mean "
                 "does. Check the inputs and the delay, or try lags and past_values."

@@ -129,7 +129,8 @@ class Sensor:
 
     def extrapolates(self, block: Block, found: Floats, row: int) -> Finding:
         inputs, values = self.inputs, block.values[row : row + 1]
-        normal = Reference(inputs.columns, inputs.mean, inputs.scale, inputs.precision)
+        steady = np.ones(len(inputs.columns))
+        normal = Reference(inputs.columns, inputs.mean, inputs.scale, inputs.precision, steady)
         suspects = diagnose([given_the_others(values, normal), from_the_mean(values, normal)], 1)
         # None may stand out, when the cause is an earlier row or a past laboratory value.
         tags = [self.plant.inputs[s.column] for s in suspects if s.contribution > _STANDS_OUT]
