@@ -9,6 +9,7 @@ its variance s, with one degree of freedom.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from monitor.arrays import Floats, Ints
 from monitor.compiled import kernel
@@ -56,6 +57,17 @@ class Scatter(NamedTuple):
     def holding(cls, scores: Floats, leading: int) -> "Scatter":
         sums = np.zeros(scores.shape[1]), np.zeros(scores.shape[1]), np.zeros((leading, leading))
         return cls(scores.copy(), *sums, np.zeros(1, np.int64))
+
+
+def divergence_limits(length: int, leading: int, size: int, rate: float) -> Floats:
+    """Return limits for the two statistics of `diverge`, each at half of the rate.
+
+    A short window has heavier tails than χ². So the first is scaled to the exact mean, and the
+    second comes from the exact distribution of a variance, whose low side gives the larger J.
+    """
+    joint = special.chdtri(leading * (leading + 1) / 2, rate / 2) * length / (length - leading - 2)
+    low = special.chdtri(length - 1, 1 - rate / (4 * size)) / (length - 1)
+    return np.array([joint, length * (low + 1 / low - 2) / 2])
 
 
 @kernel

@@ -67,7 +67,7 @@ class Cusum(Detector[CusumSettings]):
         self.learned = {"model": model._asdict(), "limit": limit}
         if self._powers:
             powers = Powers.fit(history.values, baseline, self._powers, self.settings.window)
-            looks = len(baseline.columns) * np.array([1, len(powers.lengths)])
+            looks = len(self.charts) * len(baseline.columns) * np.array([1, len(powers.lengths)])
             limits = [largest_normal_limit(n, self.plant.false_alarm_rate) for n in looks]
             self.learned |= {"powers": powers._asdict(), "power_limits": limits}
         return ()

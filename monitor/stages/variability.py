@@ -5,12 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
-from scipy import special
 
 from monitor.arrays import rounded
 from monitor.history import History
 from monitor.latent.axes import leading_components
-from monitor.latent.divergence import Scatter, Whitening, diverge, whiten
+from monitor.latent.divergence import Scatter, Whitening, diverge, divergence_limits, whiten
 from monitor.plant import Settings
 from monitor.plant.settings import SettingError
 from monitor.stages.base import Block, Detector, Result
@@ -57,12 +56,11 @@ class Variability(Detector[VariabilitySettings]):
         count = leading_components(baseline.components[0][:size], asked, ["stages", "variability"])
         usable = np.flatnonzero(~np.isnan(history.values)[:, baseline.columns].all(axis=1))
         reference = history.values[np.resize(usable[-length:], length)]
-        freedom, rate = count * (count + 1) / 2, self.plant.false_alarm_rate
         self.learned = {
             "model": model._asdict(),
             "components": count,
             "reference": whiten(reference, model, np.zeros(1, np.int64)),
-            "limits": special.chdtri([freedom, 1], [rate, rate / size]),
+            "limits": divergence_limits(length, count, size, self.plant.false_alarm_rate),
         }
         if len(usable) < 6 * length:
             return [
