@@ -50,7 +50,8 @@ class Assembler:
         self._filled = NEVER  # the last grid time that had a reading of its own
         self._scanned = False  # whether every tag had one then
         self._times = np.zeros(0, np.int64)
-        self._values = np.zeros(0)
+        self.held = np.zeros(0)
+        """Each tag's latest value before the open grid time."""
         self._counts = np.zeros(0, np.int64)
         self._ages = np.zeros(0)
         self._quiet = QUIET_PERIODS
@@ -64,7 +65,7 @@ class Assembler:
         self.tags += tuple(tags)
         self._ages = np.append(self._ages, ages)
         self._times = np.append(self._times, np.full(len(tags), NEVER))
-        self._values = np.append(self._values, np.full(len(tags), np.nan))
+        self.held = np.append(self.held, np.full(len(tags), np.nan))
         self._counts = np.append(self._counts, np.zeros(len(tags), np.int64))
         self.stale = np.append(self.stale, np.zeros(len(tags), np.int64))
         longest = np.nanmax(ages, initial=0) / self.period
@@ -89,7 +90,7 @@ class Assembler:
 
     def follow(self, time: int, values: Floats, count: int) -> None:
         """Go on from the last of `count` samples that came whole."""
-        self._times[:], self._values[: len(values)] = time, values
+        self._times[:], self.held[: len(values)] = time, values
         self._counts += count
         self._origin = time - (count - 1) * self.period if self._origin is None else self._origin
         self.next, self._filled, self._scanned = time + self.period, time, True
@@ -161,7 +162,7 @@ class Assembler:
         counts[order] += np.arange(len(order)) - np.searchsorted(columns[order], columns[order])
         read = np.append(self._times, times)
         ages = self._max_ages(read, np.append(self._counts, counts), columns)
-        table = np.append(self._values, values)[chosen]
+        table = np.append(self.held, values)[chosen]
         stale = (grid[:, None] > (read + ages)[chosen]) & ~np.isnan(table)
         table[stale] = np.nan
         self.stale += stale.sum(axis=0)
@@ -177,14 +178,14 @@ class Assembler:
 
     def _absorb(self, columns: Ints, times: Ints, values: Floats) -> None:
         tags, last = np.unique(columns[::-1], return_index=True)
-        self._times[tags], self._values[tags] = times[::-1][last], values[::-1][last]
+        self._times[tags], self.held[tags] = times[::-1][last], values[::-1][last]
         self._counts += np.bincount(columns, minlength=len(self.tags))
 
     def save(self) -> Tree:
         return {
             "grid": [self.period, self.next, self._origin, self._filled, self._scanned],
             "times": self._times.copy(),
-            "values": self._values.copy(),
+            "values": self.held.copy(),
             "counts": self._counts.copy(),
         }
 
@@ -194,5 +195,5 @@ class Assembler:
         self.next = following and following - period + self.period
         kept = places >= 0
         self._times[places[kept]] = state["times"][kept]
-        self._values[places[kept]] = state["values"][kept]
+        self.held[places[kept]] = state["values"][kept]
         self._counts[places[kept]] = state["counts"][kept]

@@ -68,6 +68,10 @@ def is_state_word(text: str) -> bool:
     return bool(_STATE.match(fold(text[:100])))
 
 
+def is_bad_word(text: str) -> bool:
+    return bool(_BAD.match(word(text)))
+
+
 def is_quality_word(text: str) -> bool:
     return bool(_GOOD.match(word(text)) or _BAD.match(word(text)))
 

@@ -68,3 +68,14 @@ def reading_options(
         "decimal": decimal,
         "encoding": encoding,
     }
+
+
+def describe(summary: dict[str, Any]) -> str:
+    """Say in a sentence what a table's summary holds."""
+    from monitor.times import format_duration
+
+    text = f"{summary['rows']:,} rows of {len(summary['tags']):,} tags"
+    if summary["timed"]:
+        text += f", from {summary['start']} to {summary['end']}"
+    period = summary["period"]
+    return f"{text}, one every {format_duration(period)}." if period else f"{text}."

@@ -1,23 +1,92 @@
 """Inspections from a file."""
 
-import csv
-from datetime import datetime
 from pathlib import Path
 
+from connectors import vocabulary
+from connectors.files.cells import Census, distinct
+from connectors.files.clocks import NO_TIME, TimeColumn, Zone
+from connectors.files.formats import open_sheet
+from connectors.files.layout import best_time, find_times, named
+from connectors.files.ledger import Ledger
+from connectors.files.reader import filled, settle_date_order
+from connectors.files.sheet import Sheet
+from connectors.values import parse_value
+from connectors.vocabulary import word
 from monitor.alarms.actions import Inspection
+from monitor.errors import InputError, listing, suggest
 from monitor.plant import Plant
-from monitor.times import to_nanoseconds
+from monitor.samples import fold
+
+_HEADINGS = {
+    "tag": ("instrument", "meter", *vocabulary.TAG),
+    "result": ("result", "outcome", "finding", "verdict", "failed", "passed", "ok", "status"),
+    "by": ("by", "inspectedby", "inspector", "technician", "who"),
+    "note": ("note", "notes", "comment", "comments", "remark", "remarks"),
+}
+_FAILED = ("failed", "fail", "failure", "faulty", "fault", "bad", "biased", "notok", "nok")
+_SOUND = ("ok", "okay", "pass", "passed", "good", "sound", "healthy", "fine")
 
 
 def read_inspections(path: Path, plant: Plant) -> list[Inspection]:
     """Read a table with the columns time, tag and result (failed or ok), in the order of time."""
-    with path.open(newline="") as file:
-        found = [
-            Inspection(
-                to_nanoseconds(datetime.fromisoformat(row["time"])),
-                row["tag"],
-                row["result"] == "failed",
+    sheet, ledger = open_sheet(path, plant), Ledger()
+    columns = {role: found[0] for role, h in _HEADINGS.items() if (found := named(sheet.names, h))}
+    for role in ("tag", "result"):
+        if role not in columns:
+            raise InputError(
+                f"{path}: It has no column {role!r}. Inspections need time, tag and result, "
+                f"and it has {listing(repr(name[:40]) for name in sheet.names)}."
             )
-            for row in csv.DictReader(file)
-        ]
-    return sorted(found, key=lambda inspection: inspection.time)
+    batches = list(filled(sheet.batches(ledger), sheet, ledger))
+    if ledger.skipped["malformed"]:
+        raise InputError(f"{ledger.first['malformed']}: It is not a JSON object.")
+    if not batches:
+        return []
+    unbound = plant.changed(input=plant.table().get("input", {}) | {"time_column": None})
+    clocks = find_times(sheet, batches[0], list(map(Census, batches[0].columns)), unbound)
+    time = best_time(clocks) if clocks else _titled_time(sheet)
+    for batch in batches:
+        time.survey(batch.columns, batch.lines)
+    order = settle_date_order([(sheet, time)], plant)
+    inspections = []
+    for batch in batches:
+        times, local = time.read(batch.columns, order, plant.input.decimal or "point")
+        times = Zone(plant.timezone, ledger).to_utc(times, local & (times != NO_TIME))
+        texts = {
+            r: distinct(batch.columns[c]) for r, c in {**columns, "time": time.columns[0]}.items()
+        }
+        for row, line in enumerate(batch.lines):
+            cells = {role: words[codes[row]].strip() for role, (words, codes) in texts.items()}
+            if times[row] == NO_TIME and sum(map(bool, cells.values())) < 2:
+                continue  # a remark below the table
+            try:
+                heading = sheet.names[columns["result"]]
+                inspections.append(_inspection(int(times[row]), cells, heading, plant))
+            except InputError as error:
+                raise InputError(f"{sheet.place(line)}: {error}") from None
+    return sorted(inspections, key=lambda inspection: inspection.time)
+
+
+def _titled_time(sheet: Sheet) -> TimeColumn:
+    if not (columns := named(sheet.names, vocabulary.TIME)):
+        raise InputError(f"{sheet.path}: It has no column of times.")
+    return TimeColumn(sheet.names[columns[0]], columns[:1])
+
+
+def _inspection(time: int, cells: dict[str, str], heading: str, plant: Plant) -> Inspection:
+    if time == NO_TIME:
+        raise InputError(f"{cells['time']!r:.60} is not a time. Write it like 2025-03-12 20:00.")
+    tag = cells["tag"]
+    if tag not in plant.tags:
+        tag = next((name for name in plant.tags if fold(name) == fold(tag)), tag)
+    if not tag or (plant.tags and tag not in plant.tags):
+        hint = suggest(tag, plant.tags) or f" The tags are {listing(plant.tags)}."
+        raise InputError(f"Unknown tag {tag!r:.60}.{hint}")
+    result, answer = word(cells["result"]), parse_value(cells["result"])
+    if answer in (0, 1) and word(heading) in ("failed", "passed", "ok"):
+        failed = bool(answer) == (word(heading) == "failed")
+    elif result in _FAILED + _SOUND:
+        failed = result in _FAILED
+    else:
+        raise InputError(f"The result should be failed or ok, but it is {cells['result']!r:.60}.")
+    return Inspection(time, tag, failed, cells.get("by", ""), cells.get("note", ""))

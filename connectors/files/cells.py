@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -69,14 +68,12 @@ def to_quality_codes(column: pa.Array) -> Floats:
     return np.array([quality_code(text.replace(",", ".")) for text in texts])[codes]
 
 
-@dataclass
 class Census:
     """What a column has been seen to hold."""
 
-    numbers: int = 0
-    times: int = 0
-    states: int = 0
-    words: int = 0
+    def __init__(self, column: pa.Array) -> None:
+        self.numbers = self.times = self.states = self.words = 0
+        self.add(column)
 
     def add(self, column: pa.Array) -> None:
         if pa.types.is_timestamp(column.type):

@@ -4,7 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import pairwise
+from statistics import median_low
 
 from connectors import vocabulary
 from connectors.files.sheet import Row
@@ -51,11 +52,14 @@ def find_heading(head: Sequence[Row], known: Collection[str] = ()) -> Heading | 
     if not data:
         return _plain(rows)
     above: list[int] = []
+    span = median_low(len(row.rstrip()) for row in kinds[len(kinds) // 2 :])
     for position, row in enumerate(kinds):
         filled = sum(row[column] != " " for column in data)
         full = filled >= max(0.6 * len(data), min(2, len(data) - (row[0] == " " and 0 in data)))
         is_data = row[clock] == "t" if clock is not None else all(row[c] != "s" for c in data)
-        if is_data and filled and (above or full) and not _are_wavelengths(rows, position):
+        # A remark such as "Exported, 2025-03-12" is narrower than the table.
+        begun = any(len(kinds[p].rstrip()) >= span for p in (*above, *[position] * full))
+        if is_data and filled and begun and not _are_wavelengths(rows, position):
             break
         if full:
             above.append(position)
@@ -135,7 +139,9 @@ def _qualified(names: list[str], groups: Sequence[str]) -> list[str]:
     counts = Counter(names)
     if sum(map(bool, groups)) < 2:
         return names
-    spread = accumulate([*groups, *[""] * len(names)], lambda last, cell: cell or last)
+    spread = [*groups, *[""] * len(names)]
+    for column in range(1, len(spread)):
+        spread[column] = spread[column] or spread[column - 1]
     return [
         name
         if not (name and group) or counts[name] == 1 or word(name) in vocabulary.TIME

@@ -72,7 +72,7 @@ def find_times(sheet: Sheet, head: Batch, census: list[Census], plant: Plant) ->
     found: list[TimeColumn] = []
     for column, name in enumerate(names):
         if census[column].is_time:
-            dated, timed = has_time_of_day(head.columns[column])
+            dated, _ = has_time_of_day(head.columns[column])
             style = "text" if dated else "clock"
         elif column in chosen or (census[column].is_numeric and fold(name) not in tags):
             style = _counted_time(name, column, head, sure=column in chosen)

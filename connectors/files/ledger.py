@@ -30,17 +30,18 @@ class Ledger:
         self.skipped: Counter[str] = Counter()
         self.odd: Counter[str] = Counter()
         self.missing: defaultdict[str, Counter[str]] = defaultdict(Counter)
-        self._first: dict[str, str] = {}
+        self.first: dict[str, str] = {}
+        """Where each kind of row was first met."""
 
     def skip(self, reason: str, count: int, where: str = "") -> None:
         if count:
             self.skipped[reason] += int(count)
-            self._first.setdefault(reason, where)
+            self.first.setdefault(reason, where)
 
     def remark(self, reason: str, count: int, where: str = "") -> None:
         if count:
             self.odd[reason] += int(count)
-            self._first.setdefault(reason, where)
+            self.first.setdefault(reason, where)
 
     def miss(self, tag: str, cause: str, count: int) -> None:
         if count:
@@ -53,7 +54,7 @@ class Ledger:
         for reason, count in (self.skipped + self.odd).items():
             if reason in _REMARKS:
                 text = _REMARKS[reason].format(rows=f"{count:,} row{'s' * (count > 1)}")
-                where = self._first[reason]
+                where = self.first[reason]
                 notes.append(f"{text}. The first: {where}." if where else f"{text}.")
         worded = {
             tag: total

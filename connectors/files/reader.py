@@ -100,9 +100,7 @@ class Reader:
         if (head := next(batches, None)) is None:
             raise InputError(f"{path}: It has no rows of data.")
         self.head = head
-        census = [Census() for _ in sheet.names]
-        for count, column in zip(census, head.columns, strict=True):
-            count.add(column)
+        census = list(map(Census, head.columns))
         self.layout = find_layout(sheet, head, census, plant)
         self._survey(chain([head], batches), census)
         self.decimal = self._decimal()

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from pathlib import Path
+from statistics import median_low
 from typing import Any
 
 import numpy as np
@@ -106,14 +107,14 @@ class Table:
         if untimed:
             return readers
         self._heads = {id(reader): reader.head_times() for reader in readers}
-        starts = {key: np.median(t[:5]) if len(t) else 0 for key, t in self._heads.items()}
-        return sorted(readers, key=lambda reader: float(starts[id(reader)]))
+        starts = {key: median_low(t[:5].tolist() or [0]) for key, t in self._heads.items()}
+        return sorted(readers, key=lambda reader: starts[id(reader)])
 
     def _usual_step(self) -> float | None:
         if not self.timed:
             return self._readers[0].sheet.period
         steps = np.concatenate([np.diff(np.unique(times)) for times in self._heads.values()])
-        return float(np.quantile(steps, 0.5, method="lower")) / SECOND if len(steps) else None
+        return int(np.sort(steps)[(len(steps) - 1) // 2]) / SECOND if len(steps) else None
 
     def _note_absent(self, readers: list[Reader], sets: list[set[str]]) -> None:
         for reader, names in zip(readers, sets, strict=True):
@@ -181,7 +182,7 @@ class Table:
         for block in assembler.build(readings, assembler.due(int(times[-1]))):
             self.progress = np.searchsorted(times, block.times[-1]).item() / len(times)
             yield block
-        for tag, count in zip(self.tags, assembler.stale, strict=True):
+        for tag, count in zip(self.tags, assembler.stale.tolist(), strict=True):
             self._ledger.miss(tag, "stale", count)
 
     def _wide(self) -> Iterator[Samples]:
@@ -231,6 +232,7 @@ class Table:
             "files": [str(reader.sheet.path) for reader in self._readers],
             "layout": self.layout,
             "rows": self._rows,
+            "timed": self.timed,
             "tags": len(self.tags),
             "period": self.period,
             "start": iso(self._span[0]) if self._span else None,

@@ -220,8 +220,8 @@ class TextSheet(Sheet):
                         (data, progress, pool.submit(self._parse, data, numeric, decimal))
                     )
                 if len(waiting) > ahead:
-                    data, progress, future = waiting.popleft()
-                    yield data, progress, future.result()
+                    oldest, share, future = waiting.popleft()
+                    yield oldest, share, future.result()
                     ahead = _WORKERS
             for data, progress, future in waiting:
                 yield data, progress, future.result()

@@ -1,0 +1,260 @@
+"""Sparkplug B: births, aliases, sequence numbers, deaths and requests for a rebirth."""
+
+import re
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from connectors.payloads.parts import MAX_READINGS, Message, Reading, RefusedError
+from connectors.timestamps import LATEST
+from monitor.plant.unit import MAX_TAGS
+from monitor.stored import Tree
+from monitor.times import SECOND
+
+NAMESPACE = "spBv1.0/"
+REBIRTH_INTERVAL = 30 * SECOND
+
+_MILLISECOND = 10**6
+_BOOLEAN = 11
+_SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}
+_CONTROL = re.compile(r"bdSeq$|(Node|Device) Control/|Properties/")
+# The specification's field numbers, for the fields that are read. * repeats; | is one of a kind.
+_SCHEMA = {
+    "Payload": "1 timestamp uint64, 2 metrics *Metric, 3 seq uint64",
+    "Metric": "1 name string, 2 alias uint64, 3 timestamp uint64, 4 datatype uint32, "
+    "5 is_historical bool, 7 is_null bool, 9 properties PropertySet, 10 int_value |uint32, "
+    "11 long_value |uint64, 12 float_value |float, 13 double_value |double, "
+    "14 boolean_value |bool, 15 string_value |string, 18 template_value |Template",
+    "PropertySet": "1 keys *string, 2 values *PropertyValue",
+    "PropertyValue": "3 int_value uint32, 4 long_value uint64",
+    "Template": "2 metrics *Metric, 5 is_definition bool",
+}
+
+
+@cache
+def _payload_class() -> Any:
+    """Build the message in a pool of its own, so that it suits any release of protobuf."""
+    from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
+
+    kinds = descriptor_pb2.FieldDescriptorProto
+    file = descriptor_pb2.FileDescriptorProto(name="sparkplug.proto", syntax="proto2")
+    for title, fields in _SCHEMA.items():
+        message = file.message_type.add(name=title)
+        if "|" in fields:
+            message.oneof_decl.add(name="value")
+        for number, name, form in map(str.split, fields.split(",")):
+            label = kinds.LABEL_REPEATED if form[0] == "*" else kinds.LABEL_OPTIONAL
+            entry = message.field.add(name=name, number=int(number), label=label)
+            if (kind := form.lstrip("*|")) in _SCHEMA:
+                entry.type, entry.type_name = kinds.TYPE_MESSAGE, f".{kind}"
+            else:
+                entry.type = getattr(kinds, f"TYPE_{kind.upper()}")
+            if form[0] == "|":
+                entry.oneof_index = 0
+    pool = descriptor_pool.DescriptorPool()
+    pool.AddSerializedFile(file.SerializeToString())
+    return message_factory.GetMessageClass(pool.FindMessageTypeByName("Payload"))
+
+
+@dataclass
+class Node:
+    """What is known of an edge node."""
+
+    seq: int | None = None
+    """The next sequence number; None until a birth, and after a death."""
+    session: int | None = None
+    latest: int = 0
+    asked: int = -REBIRTH_INTERVAL
+    births: dict[str, int] = field(default_factory=dict)
+    """A checksum of the last birth of the node and of each device."""
+    metrics: dict[str, dict[str, int]] = field(default_factory=dict)
+    """By device, the data types of the metrics that are tags."""
+    aliases: dict[str, dict[str, str]] = field(default_factory=dict)
+    """By device, the names behind aliases; empty for metrics that are no tags."""
+
+
+@dataclass
+class Update:
+    """What a message says."""
+
+    source: str
+    readings: list[Reading] = field(default_factory=list)
+    birth: bool = False
+    dead: list[tuple[str, str]] = field(default_factory=list)
+    """The sources and names of metrics that have lost their values."""
+    problem: RefusedError | None = None
+    request: tuple[str, bytes] | None = None
+
+
+class Sparkplug:
+    """Follows the edge nodes that a unit hears."""
+
+    def __init__(self, wanted: Callable[[str, str], bool]) -> None:
+        self._wanted = wanted
+        self._nodes: dict[str, Node] = {}
+
+    def read(self, message: Message) -> Update:
+        levels = message.topic.split("/")
+        if len(levels) not in (4, 5) or not re.fullmatch("[ND](BIRTH|DATA|DEATH)", levels[2]):
+            return Update("")  # a command, or a host's state
+        payload = _parse(message.payload)
+        _, group, verb, name, *rest = levels
+        key, device = f"{group}/{name}", "".join(rest)
+        if key not in self._nodes and len(self._nodes) >= MAX_TAGS:
+            raise RefusedError("too_many_tags", f"A unit may hear {MAX_TAGS:,} edge nodes.")
+        node = self._nodes.setdefault(key, Node())
+        update = Update(_source(key, device), birth=verb.endswith("BIRTH"))
+        if verb == "NDEATH":
+            if _session(payload) in (node.session, None) or node.session is None:
+                update.dead, node.seq = _metrics(key, node, node.metrics), None
+                node.births.clear()
+            return update
+        if update.birth:
+            self._bear(key, node, device, payload, message, update)
+        if verb != "NBIRTH":
+            _count(key, node, payload, update)
+        if verb == "DDEATH":
+            update.dead = _metrics(key, node, [device])
+            node.births.pop(device, None)
+        else:
+            update.readings = list(_readings(node, device, payload, update))
+        if update.problem and abs(message.received - node.asked) >= REBIRTH_INTERVAL:
+            node.asked = message.received
+            update.request = f"{NAMESPACE}{group}/NCMD/{name}", _rebirth(message.received)
+        return update
+
+    def _bear(
+        self, key: str, node: Node, device: str, payload: Any, message: Message, update: Update
+    ) -> None:
+        checksum = zlib.crc32(message.payload)
+        if node.births.get(device) == checksum and (message.retained or payload.timestamp):
+            raise RefusedError("repeated", "This birth has come before.")
+        if not device:
+            node.seq, node.session = (payload.seq + 1) % 256, _session(payload)
+            node.latest = payload.timestamp
+            node.aliases.clear()  # its devices are born again too, perhaps with other aliases
+            node.births.clear()
+        node.births[device] = checksum
+        before = node.metrics.get(device, {})
+        node.metrics[device], node.aliases[device] = {}, {}
+        for name, metric in _flattened(payload.metrics, lambda metric: metric.name):
+            wanted = not _CONTROL.match(name) and self._wanted(update.source, name)
+            if wanted:
+                node.metrics[device][name] = metric.datatype
+            if metric.HasField("alias"):
+                template = metric.HasField("template_value")
+                node.aliases[device][str(metric.alias)] = name if wanted or template else ""
+        update.dead = [(update.source, name) for name in before if name not in node.metrics[device]]
+
+    def save(self) -> Tree:
+        return {key: vars(node) for key, node in self._nodes.items()}
+
+    def restore(self, state: Tree, *, same_tags: bool) -> None:
+        self._nodes = {key: Node(**saved) for key, saved in state.items()}
+        for node in () if same_tags else self._nodes.values():
+            node.seq = None  # new tags' aliases come only with a birth
+            node.births = {}
+
+
+def _parse(data: bytes) -> Any:
+    from google.protobuf.message import DecodeError
+
+    try:
+        payload = _payload_class().FromString(data)
+    except DecodeError:
+        raise RefusedError("malformed", "It is not a Sparkplug B payload.") from None
+    if len(payload.metrics) > MAX_READINGS:
+        raise RefusedError("too_many_tags", f"It has more than {MAX_READINGS:,} metrics.")
+    return payload
+
+
+def _source(key: str, device: str) -> str:
+    return f"{key}/{device}" if device else key
+
+
+def _session(payload: Any) -> int | None:
+    numbers = (m.long_value or m.int_value for m in payload.metrics if m.name == "bdSeq")
+    return next(numbers, None)
+
+
+def _metrics(key: str, node: Node, devices: Iterable[str]) -> list[tuple[str, str]]:
+    return [(_source(key, d), name) for d in devices for name in node.metrics.get(d, ())]
+
+
+def _count(key: str, node: Node, payload: Any, update: Update) -> None:
+    """Check the sequence number, which a node shares with its devices."""
+    if node.seq is None:
+        update.problem = RefusedError("no_birth", f"The birth of {key!r} has not been seen.")
+    elif payload.HasField("seq"):
+        if payload.seq != node.seq:
+            if 0 < payload.timestamp < node.latest or (payload.seq + 1) % 256 == node.seq:
+                return  # delivered again
+            text = f"{key!r} went from sequence number {(node.seq - 1) % 256} to {payload.seq}."
+            update.problem = RefusedError("sequence_gap", text)
+        node.seq, node.latest = (payload.seq + 1) % 256, payload.timestamp
+
+
+def _flattened(
+    metrics: Iterable[Any], naming: Callable[[Any], str], prefix: str = ""
+) -> Iterator[tuple[str, Any]]:
+    """Yield each metric with its name, and after a template its members."""
+    for metric in metrics:
+        name = naming(metric)
+        if name and isinstance(name, str) and not metric.template_value.is_definition:
+            yield prefix + name, metric
+            if metric.HasField("template_value"):
+                yield from _flattened(metric.template_value.metrics, naming, f"{prefix}{name}/")
+
+
+def _readings(node: Node, device: str, payload: Any, update: Update) -> Iterator[Reading]:
+    aliases, types = node.aliases.get(device, {}), node.metrics.get(device, {})
+
+    def naming(metric: Any) -> str:
+        name: str | None = metric.name or aliases.get(str(metric.alias))
+        if name is None and not update.problem:
+            text = f"No birth of {update.source!r} has named the alias {metric.alias}."
+            update.problem = RefusedError("no_birth", text)
+        return name or ""
+
+    for name, metric in _flattened(payload.metrics, naming):
+        kind = metric.WhichOneof("value")
+        if kind == "template_value" or _CONTROL.match(name):
+            continue
+        time = (metric.timestamp or payload.timestamp) * _MILLISECOND
+        if time >= LATEST:
+            raise RefusedError("future", "Its time is centuries ahead.")
+        known = kind and not metric.is_null and _is_good(metric)
+        value = _value(metric, kind, metric.datatype or types.get(name, 0)) if known else None
+        yield Reading(name, time or None, value)
+
+
+def _is_good(metric: Any) -> bool:
+    """The property Quality is 192 for good, 0 for bad and 500 for stale."""
+    if not metric.HasField("properties"):
+        return True
+    pairs = zip(metric.properties.keys, metric.properties.values, strict=False)
+    return all(192 <= (v.int_value or v.long_value) < 256 for key, v in pairs if key == "Quality")
+
+
+def _value(metric: Any, kind: str, datatype: int) -> object:
+    value = getattr(metric, kind)
+    if kind == "float_value":  # 0.1, and not 0.10000000149
+        return float(str(np.float32(value)))
+    if kind in ("int_value", "long_value") and (bits := _SIGNED_BITS.get(datatype)):
+        return (value + 2 ** (bits - 1)) % 2**bits - 2 ** (bits - 1)
+    return value
+
+
+def _rebirth(now: int) -> bytes:
+    payload = _payload_class()(timestamp=max(now, 0) // _MILLISECOND)
+    payload.metrics.add(
+        name="Node Control/Rebirth",
+        timestamp=payload.timestamp,
+        datatype=_BOOLEAN,
+        boolean_value=True,
+    )
+    return bytes(payload.SerializeToString())

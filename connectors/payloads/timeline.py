@@ -1,0 +1,192 @@
+"""Telling a wrong timestamp from a real gap, and an old message from a clock that was set back."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from connectors.assembler import NEVER
+from connectors.payloads.collector import Collector
+from connectors.payloads.parts import Part
+from connectors.timestamps import DAY
+from monitor.operation import GAP
+from monitor.plant import Plant
+from monitor.stored import Tree
+from monitor.times import SECOND, iso
+
+REMEMBERED = 2048  # the digests of between once and twice so many messages are kept
+FEW = 3  # successive times that confirm a gap
+MANY = 50  # and that confirm a clock set back, or set years ahead
+PATIENCE = 10 * SECOND  # a few that keep pace with the wall clock for so long do so too
+MOST_HELD = 50_000  # values
+
+
+class Held(NamedTuple):
+    """A part that is out of line."""
+
+    part: Part
+    received: int
+    counted: bool
+
+
+class Timeline:
+    """Passes on the parts that follow on, and holds the others until what comes next decides.
+
+    Held parts are dropped when the stream goes on where it was, and all passed on when it does not.
+    """
+
+    def __init__(
+        self, plant: Plant, collector: Collector, reject: Callable[[str, str], None]
+    ) -> None:
+        self._collector, self._reject = collector, reject
+        self._period = collector.assembler.period
+        self._delay = round(plant.input.max_delay * SECOND)
+        self.leap = max(GAP * self._period, SECOND)
+        """The longest step that raises no doubt."""
+        self.last: int | None = None
+        self._received = 0
+        self._support = 0  # the times accepted since the last jump
+        self._step = 0  # the step of a stream that is far slower than its period says
+        self._digests: list[set[int]] = [set(), set()]
+        self._ends: list[int | None] = [None, None, None]  # first time, forgotten to, older set to
+        self._held: list[Held] = []
+        self._times: list[int] = []  # those of the held parts, each once, rising
+        self._size = 0
+
+    def offer(self, part: Part, received: int) -> None:
+        time, last = part.time, self.last
+        news = self._collector.is_news(part)
+        if last is None:
+            ahead, behind = time > received + DAY, False
+        else:
+            reach = max(self.leap, GAP * self._step)
+            ahead = time - last > reach + max(received - self._received, 0)
+            behind = last - time > reach
+        if news and not ahead and not behind:
+            self._accept(part, received)
+        elif any(part.digest in digests for digests in self._digests):
+            self._reject("repeated", "It has come before.")
+        elif news and behind and self._support >= FEW:
+            self._accept(part, received)  # from a slow source; the value still stands
+        elif not ahead and not behind and time == last:
+            self._reject("repeated", f"Its time, {iso(time)}, has come before.")
+        else:
+            self._hold(part, received, ahead=ahead)
+
+    def _accept(self, part: Part, received: int) -> None:
+        if self.last is None or part.time > self.last:
+            if self._held:
+                self._drop()
+            if self._support and part.time - (self.last or 0) <= self.leap:
+                self._step = 0
+            self.last, self._received = part.time, received
+            self._support += 1
+        elif part.role == "piece" and part.time <= self._collector.closed:
+            self._reject("late", f"The sample at {iso(part.time)} was finished without it.")
+        self._remember(part)
+        self._collector.add(part, received)
+
+    def _remember(self, part: Part) -> None:
+        if part.digest is None:
+            return
+        first = self._ends[0]
+        self._ends[0] = part.time if first is None or part.time < first else first
+        self._digests[0].add(part.digest)
+        if len(self._digests[0]) >= REMEMBERED:
+            self._digests = [set(), self._digests[0]]
+            self._ends[1:] = self._ends[2], self.last
+
+    def _hold(self, part: Part, received: int, *, ahead: bool) -> None:
+        if self._held and self._is_ahead() != ahead:
+            self._drop()
+        elif self._held and self._times[-1] > part.time + self.leap:
+            self._drop(after=part.time + self.leap)
+        # In a stream that is under way, a step back is counted at once, whatever comes of it.
+        counted = not ahead and self._support >= FEW
+        if counted:
+            self._reject("late", f"Its time, {iso(part.time)}, is before the last sample's.")
+        self._keep(Held(part, received, counted))
+        if self._is_confirmed():
+            self._follow()
+        elif self._size > MOST_HELD or (len(self._times) > MANY and not self._keeps_pace()):
+            self._drop()
+
+    def _keep(self, entry: Held) -> None:
+        self._held.append(entry)
+        self._size += len(entry.part.values)
+        if not self._times or entry.part.time > self._times[-1]:
+            self._times.append(entry.part.time)
+
+    def _is_ahead(self) -> bool:
+        return self.last is None or self._times[0] > self.last
+
+    def _keeps_pace(self) -> bool:
+        waited = self._held[-1].received - self._held[0].received
+        return waited / 2 <= self._times[-1] - self._times[0] <= 2 * waited
+
+    def _is_confirmed(self) -> bool:
+        count, time, received = len(self._times), self._times[0], self._held[-1].received
+        if count >= FEW and received - self._held[0].received >= PATIENCE and self._keeps_pace():
+            return True
+        if self._is_ahead():
+            return count >= (MANY if time > max(received, self.last or 0) + 365 * DAY else FEW)
+        first, forgotten, _ = self._ends
+        if first is not None and forgotten is not None and first <= time <= forgotten:
+            return False  # it may have come before, too long ago to remember
+        far = (self.last or 0) - time > self.leap
+        return count >= MANY or (far and count > self._support)
+
+    def _follow(self) -> None:
+        held, times, ahead = self._held, self._times, self._is_ahead()
+        self._held, self._times, self._size = [], [], 0
+        start = min(entry.part.time for entry in held)
+        if not ahead:
+            self._collector.rewind(start, discard=self._support < FEW)
+        steps = [later - earlier for earlier, later in pairwise(times)]
+        self._step = min(steps) if len(steps) >= FEW - 1 and min(steps) > self.leap else 0
+        self.last, self._received, self._support = start - 1, held[0].received, 0
+        for entry in held:
+            self.offer(entry.part, entry.received)
+
+    def _drop(self, after: int = NEVER) -> None:
+        held, self._held, self._times, self._size = self._held, [], [], 0
+        for part, received, counted in held:
+            if part.time <= after:
+                self._keep(Held(part, received, counted))
+            elif self.last is None or part.time > self.last:
+                self._reject(
+                    "future", f"An earlier message's time, {iso(part.time)}, was far ahead."
+                )
+            elif part.role != "row" and self._collector.is_news(part):
+                self._collector.add(part._replace(role="standing"), self._received)
+            elif not counted:
+                self._reject("late", f"An earlier message's time, {iso(part.time)}, was past.")
+
+    def tick(self, now: int) -> None:
+        """Believe a gap of modest length once nothing has contradicted it for a while."""
+        if self._held and self._is_ahead() and now - self._held[-1].received >= self._delay:
+            if self.last is None:
+                likely = len(self._times) >= FEW
+            else:
+                periods = (self._times[0] - self.last) / self._period
+                likely = periods <= 1000 or (len(self._times) > 1 and self._times[0] < now + DAY)
+            if likely:
+                self._follow()
+
+    def save(self) -> Tree:
+        return {
+            "marks": [self.last, self._received, self._support, self._step, list(self._ends)],
+            "digests": [np.fromiter(digests, np.uint32) for digests in self._digests],
+            "held": [
+                [p.role, p.time, np.array(p.columns, np.int32), np.array(p.values), p.digest, *rest]
+                for p, *rest in self._held
+            ],
+        }
+
+    def restore(self, state: Tree, move: Callable[[Part], Part]) -> None:
+        self.last, self._received, self._support, self._step, self._ends = state["marks"]
+        self._digests = [set(digests.tolist()) for digests in state["digests"]]
+        for role, time, columns, values, digest, received, counted in state["held"]:
+            part = move(Part(role, time, columns.tolist(), values.tolist(), digest))
+            self._keep(Held(part, received, counted))
