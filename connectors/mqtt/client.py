@@ -110,6 +110,7 @@ class Client(aiomqtt.Client):
             self._reading = wanted
             if wanted:
                 self._loop.add_reader(sock.fileno(), self._read)
+                self._loop.call_soon(self._read)
             else:
                 self._loop.remove_reader(sock.fileno())
 
@@ -144,11 +145,12 @@ class Client(aiomqtt.Client):
 
     def _read(self) -> None:
         try:
-            self._client.loop_read()
             for _ in range(200):
-                if not (self._unread and self._client.socket()):
+                if not (self._reading and self._client.socket()):
                     return
                 self._client.loop_read()
+                if not self._unread:
+                    return
             self._loop.call_soon(self._read)  # the rest of the chunk, after others had their turn
         except Exception as error:  # noqa: BLE001 - whatever it was, this connection is over
             if not self._disconnected.done():

@@ -40,7 +40,8 @@ class AlarmManager:
         changes: list[Change] = []
         for source, delays, verdicts in judgements:
             changes += self._source(source).changes(verdicts, delays, times)
-        changes.sort(key=lambda change: change.row)
+        # Within a row, holds come first, so that an alarm passes from one source to another.
+        changes.sort(key=lambda change: (change.row, "" if change.explanation else change.key))
         done = 0
         for change in changes:
             row, source, key, finding = change

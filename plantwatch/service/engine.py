@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from structlog.typing import FilteringBoundLogger
 
-from connectors.payloads import Decoder
+from connectors.payloads import Decoder, Message
 from connectors.plantfile import blaming, write_model
 from connectors.store import Store
 from monitor.alarms.actions import Action, Inspection
@@ -136,9 +136,7 @@ class Engine:
         """Take the next messages and, with `tick` and none left, let time pass."""
         messages = self.store.read(self.done, most) if self.store.journaled > self.done else []
         for message in messages:
-            if problem := self.decoder.feed(message):
-                self.rejection = problem
-                self._log.warning("message rejected", topic=message.topic[:200], reason=problem)
+            self._feed(message)
         self.done += len(messages)
         now, behind = time.time_ns(), self.store.journaled > self.done
         self.lag = max(0, now - messages[-1].received) / SECOND if behind and messages else 0.0
@@ -151,6 +149,16 @@ class Engine:
         elif not behind:
             self._events += self.pipeline.tick(self.clock(), self._silence_message(now))
         return outcomes
+
+    def _feed(self, message: Message) -> None:
+        try:
+            problem = self.decoder.feed(message)
+        except Exception as error:  # noqa: BLE001 - else it would block the journal for ever
+            self.decoder.rejected["malformed"] += 1
+            problem = f"It cannot be decoded: {error!r:.200}"
+        if problem:
+            self.rejection = problem
+            self._log.warning("message rejected", topic=message.topic[:200], reason=problem)
 
     def _update(self, samples: Samples) -> Iterator[Outcome]:
         while self.lesson and len(samples):

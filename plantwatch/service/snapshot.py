@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from connectors.metrics import Series
 from monitor.alarms.events import as_json
-from monitor.operation import GAP
+from monitor.operation import GAP, mode_label
 from monitor.pipeline import MEMORY
 from monitor.plant import Plant
 from monitor.samples import Samples
@@ -28,13 +29,14 @@ class Snapshot:
     last_time: int | None
     heard: int | None
     silence: float
+    operation: str
+    """Whether the plant itself is "running", "settling", "stopped" or "unknown"."""
+    mode: str
     learning: dict[str, int] | None
     alarms: list[dict[str, Any]]
     held_back: dict[str, Any]
     recent: Samples
     scores: Samples
-    values: dict[str, float]
-    """The latest value of each tag that is alive."""
     statistics: list[tuple[str, str, float, float]]
     readings: list[tuple[str, Reading]]
     stages: dict[str, Any]
@@ -44,7 +46,6 @@ class Snapshot:
     @classmethod
     def of(cls, engine: Engine) -> "Snapshot":
         pipeline, lesson = engine.pipeline, engine.lesson
-        recent = pipeline.recent.latest(MEMORY)
         readings: list[tuple[str, Reading]] = []
         stages: dict[str, Any] = {name: {} for name in pipeline.stages}
         try:
@@ -58,17 +59,30 @@ class Snapshot:
             last_time=pipeline.last_time,
             heard=engine.heard,
             silence=engine.silence,
+            operation=pipeline.operation.state,
+            mode=mode_label(pipeline.plant, pipeline.operation.mode),
             learning={"samples": len(lesson.samples), "wanted": lesson.wanted} if lesson else None,
             alarms=pipeline.alarms.listing(),
             held_back=pipeline.alarms.held_back(),
-            recent=recent,
+            recent=pipeline.recent.latest(MEMORY),
             scores=engine.scores.latest(MEMORY),
-            values=_living(recent, pipeline.plant),
             statistics=list(pipeline.statistics()),
             readings=readings,
             stages=stages,
             counters=list(_counters(engine)),
         )
+
+    @cached_property
+    def values(self) -> dict[str, float]:
+        """The latest value of each tag that has had one within `max_age`, or else ten samples."""
+        recent, values = self.recent, {}
+        for tag, column in zip(recent.tags, recent.values.T, strict=True):
+            if len(rows := np.flatnonzero(~np.isnan(column))):
+                row, allowed = rows[-1], self.plant.tags[tag].max_age
+                age = (recent.times[-1] - recent.times[row]) / SECOND
+                if age <= allowed if allowed else len(recent) - row <= GAP:
+                    values[tag] = float(column[row])
+        return values
 
     def stale(self, now: int) -> bool:
         """Whether its values are too old to pass for the present ones."""
@@ -87,19 +101,6 @@ class Snapshot:
             for stage, reading in latest.values()
             if reading.tag not in dead or reading.name.startswith("reconciled_")
         ]
-
-
-def _living(recent: Samples, plant: Plant) -> dict[str, float]:
-    """A tag is dead once it has had no value for `max_age`, or else for ten samples."""
-    if not len(recent):
-        return {}
-    present = ~np.isnan(recent.values[::-1])
-    values = {}
-    for column, (tag, back) in enumerate(zip(recent.tags, present.argmax(axis=0), strict=True)):
-        age, allowed = recent.times[-1] - recent.times[-1 - back], plant.tags[tag].max_age
-        if present[back, column] and (age <= allowed * SECOND if allowed else back < GAP):
-            values[tag] = float(recent.values[-1 - back, column])
-    return values
 
 
 def _counters(engine: Engine) -> Iterator[Series]:

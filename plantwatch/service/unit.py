@@ -4,7 +4,6 @@ import asyncio
 import json
 from collections import Counter
 from collections.abc import Coroutine, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -16,13 +15,14 @@ from connectors.mqtt.client import Client
 from connectors.mqtt.link import Link
 from connectors.store import Store, StoreError
 from monitor.errors import InputError
+from monitor.operation import RUNNING, UNKNOWN
 from monitor.stages.base import Reading
 from plantwatch.service.intake import Intake
 from plantwatch.service.options import Options
 from plantwatch.service.reports import readings_message
 from plantwatch.service.setup import Setup
 from plantwatch.service.sidework import SideWork
-from plantwatch.service.worker import Products, Worker
+from plantwatch.service.worker import Products, Worker, wait_for
 
 DRAIN = 20.0  # seconds to work off the journal when stopping; the rest keeps until the next start
 FAREWELL = 5.0  # seconds to hand the last events to the broker
@@ -79,7 +79,9 @@ class Unit:
             return "silent"
         if snapshot.learning:
             return "learning"
-        return "watching" if snapshot.samples else "waiting"
+        if not snapshot.samples or snapshot.operation == UNKNOWN:
+            return "waiting"
+        return "watching" if snapshot.operation == RUNNING else snapshot.operation
 
     def start(self) -> None:
         self._spawn("intake", self.intake.run())
@@ -208,9 +210,7 @@ class Unit:
                 await asyncio.sleep(0 if last else 5)
             if last:
                 return
-            with suppress(TimeoutError):  # a worker that has failed passes nothing on
-                async with asyncio.timeout(2):
-                    await self._to_broker.wait()
+            await wait_for(self._to_broker, 2)  # a worker that has failed passes nothing on
 
     async def _publish_events(self, client: Client, topic: str) -> None:
         store = self.store

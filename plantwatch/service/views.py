@@ -11,7 +11,7 @@ from monitor.times import SECOND, iso
 from plantwatch.service.snapshot import Snapshot
 from plantwatch.service.unit import Unit
 
-STATES = ("waiting", "learning", "watching", "silent", "failed")
+STATES = ("waiting", "learning", "watching", "stopped", "settling", "silent", "failed")
 
 Json = dict[str, Any]
 
@@ -30,6 +30,7 @@ def status(unit: Unit) -> Json:
         "unit": unit.name,
         "description": plant.description,
         "state": unit.state,
+        "mode": snapshot.mode or None,
         "ready": not unit.problem,
         "problem": unit.problem or None,
         "reload_problem": unit.reload_problem or None,

@@ -18,10 +18,17 @@ from plantwatch.service.reports import Reports
 from plantwatch.service.setup import Setup
 from plantwatch.service.snapshot import Snapshot
 
-TICK = 0.5  # seconds between ticks of an idle unit
+TICK = 1.0  # seconds between ticks of an idle unit
 REFRESH = 0.1  # seconds between snapshots at least, unless there are events
 
 T = TypeVar("T")
+
+
+async def wait_for(event: asyncio.Event, seconds: float) -> None:
+    """Wait until the event is set, but no longer than this."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()
 
 
 @dataclass
@@ -43,7 +50,8 @@ class Worker:
         self.wake = asyncio.Event()
         self._learn, self._log = learn, log
         self._turn = asyncio.Lock()
-        self._closing = self._broken = self._stale = False
+        self._closing = asyncio.Event()
+        self._broken = self._stale = False
         self._engine: Engine
         self._open(setup)
         self._refresh()
@@ -61,7 +69,7 @@ class Worker:
 
     def close(self) -> None:
         """End `run` once the journal is worked off."""
-        self._closing = True
+        self._closing.set()
         self.wake.set()
 
     async def run(self, quiet: Callable[[], bool], passing: Callable[[Products], None]) -> None:
@@ -69,22 +77,20 @@ class Worker:
         waits = backoff(0.2, 10.0)
         while True:
             self.wake.clear()
-            closing = self._closing
+            closing = self._closing.is_set()
             try:
                 products = await self._call(self._step, quiet() and not closing, closing)
             except Exception:  # noqa: BLE001 - `_guarded` has reported it
                 if closing:
                     return
-                await asyncio.sleep(next(waits))
+                await wait_for(self._closing, next(waits))
                 continue
             passing(products)
             waits = backoff(0.2, 10.0)
             if closing and not self.backlog:
                 return
             if not self.backlog:
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(REFRESH if self._stale else TICK):
-                        await self.wake.wait()
+                await wait_for(self.wake, REFRESH if self._stale else TICK)
 
     async def change(self, how: Callable[[Engine], None]) -> list[Event]:
         """Change the engine between two steps, on disk when this returns, or not at all."""
