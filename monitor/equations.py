@@ -19,6 +19,7 @@ from monitor.errors import InputError, suggest
 MAX_LENGTH = 100_000
 MAX_DEPTH = 50
 FUNCTIONS = ("sqrt", "exp", "log")
+RATE = "rate"  # in a balance, rate(TAG) is the change of an inventory per second
 
 _COMPARISONS = {
     "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge,
@@ -59,7 +60,7 @@ def parse_equation(text: str) -> tuple[Expression, Expression]:
     >>> float(evaluate(left, {"F1": 1.0, "feed 2": 3.0})), right
     (7.0, 'F3')
     """
-    parser = _Parser(text)
+    parser = _Parser(text, (*FUNCTIONS, RATE))
     left = parser.sum()
     parser.expect("=")
     return left, parser.finish(parser.sum())
@@ -89,6 +90,25 @@ def names(*expressions: Expression) -> Iterator[str]:
             yield from names(*expression.operands)
 
 
+def variables(*expressions: Expression) -> Iterator[str]:
+    """Yield what `evaluate` looks up: as `names`, but a tag's rate is a variable of its own.
+
+    >>> list(variables(*parse_equation("F1 = F2 + 60 * rate(V)")))
+    ['F1', 'F2', 'rate(V)']
+    """
+    for expression in expressions:
+        if isinstance(expression, str):
+            yield expression
+        elif isinstance(expression, Operation) and expression.name == RATE:
+            yield rate_of(str(expression.operands[0]))
+        elif isinstance(expression, Operation):
+            yield from variables(*expression.operands)
+
+
+def rate_of(tag: str) -> str:
+    return f"{RATE}({tag})"
+
+
 def evaluate(expression: Expression, values: Mapping[str, Any], library: Any = np) -> Any:
     """Compute an expression from its tags' values, with `library`'s sqrt, exp and log."""
     if isinstance(expression, str):
@@ -96,6 +116,8 @@ def evaluate(expression: Expression, values: Mapping[str, Any], library: Any = n
     if not isinstance(expression, Operation):
         # Python's floats would raise on overflow or division by zero, where NumPy's give inf.
         return np.float64(expression) if library is np else library.DM(expression)
+    if expression.name == RATE:
+        return values[next(variables(expression))]
     operands = [evaluate(operand, values, library) for operand in expression.operands]
     if expression.name in FUNCTIONS:
         return getattr(library, expression.name)(*operands)
@@ -105,10 +127,10 @@ def evaluate(expression: Expression, values: Mapping[str, Any], library: Any = n
 class _Parser:
     """Recursive descent. Python's own parser would refuse tags named `in` and rewrite `µ`."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, functions: tuple[str, ...] = FUNCTIONS) -> None:
         if len(text) > MAX_LENGTH:
             raise InputError(f"It has {len(text):,} characters, and the limit is {MAX_LENGTH:,}.")
-        self.text = text
+        self.text, self.functions = text, functions
         self.tokens = _TOKEN.finditer(text.rstrip())
         self.depth = 0
         self.advance()
@@ -203,11 +225,15 @@ class _Parser:
             if not math.isfinite(float(token)):
                 raise InputError(f"The number {token[:30]} is too large.")
             return float(token)
-        if kind == "word" and self.word == "(":
-            if token not in FUNCTIONS:
-                raise InputError(
-                    f"{token[:30]!r} is not a function. There are {', '.join(FUNCTIONS)}."
-                    + suggest(token, FUNCTIONS)
-                )
-            return Operation(token, (self.atom(),))
-        return token
+        return self.call(token) if kind == "word" and self.word == "(" else token
+
+    def call(self, function: str) -> Expression:
+        if function not in self.functions:
+            raise InputError(
+                f"{function[:30]!r} is not a function. There are {', '.join(self.functions)}."
+                + suggest(function, self.functions)
+            )
+        operand = self.atom()
+        if function == RATE and not isinstance(operand, str):
+            raise InputError("rate() takes one tag. Put any factor outside: 3600 * rate(V).")
+        return Operation(function, (operand,))

@@ -51,10 +51,18 @@ class Tag(Settings):
     """The mean time between failures, as a first guess."""
     age: Duration = 0.0
     """The time since the instrument was last checked, when monitoring starts."""
+    ageing: Annotated[Duration, Field(gt=0)] | None = None
+    """The age at which the failure rate is twice that of a new instrument."""
+    measures: str | None = None
+    """What a further meter reads, in terms of other tags, such as "F1" or "F1 + F2"."""
     measured: bool = True
+    """False for a quantity that has no meter, and is worked out from the balances."""
     constant: float | None = None
+    """A value that is known exactly."""
     min: float | None = None
+    """The least that the reconciled value may be."""
     max: float | None = None
+    """The most that the reconciled value may be."""
     start: float | None = None
     """A starting value for a nonlinear solve."""
     value: float | None = None
@@ -69,6 +77,23 @@ class Tag(Settings):
         if self.range and self.range[0] >= self.range[1]:
             raise SettingError(["range"], "Write the low end first, then the high end.")
         return self
+
+    @model_validator(mode="after")
+    def _check_role(self) -> Self:
+        given = [key for key in ("value", "prior", "sigma") if getattr(self, key) is not None]
+        if given and not self.is_input:
+            role = "a constant" if self.measured else "not measured"
+            raise SettingError(given[:1], f"This tag is {role}. Remove one or the other.")
+        if self.prior and len(given) > 1:
+            raise SettingError(["prior"], "Give either a prior, or a value with its sigma.")
+        return self
+
+    @property
+    def spread(self) -> tuple[float, float]:
+        """`sigma` as an amount and a share of the reading. One is 0; with no sigma, both."""
+        if isinstance(self.sigma, str):
+            return 0.0, float(self.sigma.removesuffix("%")) / 100
+        return self.sigma or 0.0, 0.0
 
     @property
     def is_input(self) -> bool:

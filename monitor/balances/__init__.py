@@ -1,0 +1,1 @@
+"""Balances: what they can tell, reconciliation by least squares, and tests for gross errors."""

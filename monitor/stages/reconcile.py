@@ -1,0 +1,200 @@
+"""The `reconcile` stage."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pydantic import Field
+
+from monitor.alarms.actions import Inspection
+from monitor.arrays import Floats, rounded
+from monitor.balances import gross
+from monitor.balances.elimination import KINDS
+from monitor.balances.linear import Fit
+from monitor.balances.noise import mean_inflation
+from monitor.balances.solver import Solution, standardised
+from monitor.balances.suspects import Flag
+from monitor.stages.balancing import BalanceSettings, Balancing, Work, latest
+from monitor.stages.base import Reading, Report
+from monitor.stored import Tree
+
+if TYPE_CHECKING:
+    from monitor.balances.periods import Periods
+
+CALM_Z, CALM_PERIODS = 2.0, 3  # a flag ends after so many periods in a row within this
+
+_TESTS = {
+    "global_test": "The weighted sum of squared adjustments.",
+    "global_limit": "The limit of the global test.",
+    "measurement_test": "The largest standardised adjustment of a meter.",
+    "measurement_limit": "The limit of the measurement test.",
+    "nodal_test": "The largest standardised imbalance of one balance.",
+    "nodal_limit": "The limit of the nodal test.",
+}
+_PER_TAG = {
+    "measured_value": "The mean reading over the last period.",
+    "reconciled_value": "The value that satisfies the balances.",
+    "reconciled_sigma": "The standard deviation of the reconciled value.",
+    "reconciled_z": "The measurement test's statistic for this meter.",
+}
+
+
+class ReconcileSettings(BalanceSettings):
+    """The [stages.reconcile] table."""
+
+    alpha: float | None = Field(default=None, ge=1e-12, le=0.5)
+    """The level of each period's tests. By default, the one that meets `false_flag_rate`."""
+
+
+class Reconcile(Balancing[ReconcileSettings]):
+    """Weighted least squares on each period's means, with the global, nodal and measurement tests.
+
+    Beside `bayes` it leaves the alarms to that stage. Alone, it flags what serial elimination
+    finds in two periods of three. Either way a flagged meter is treated as unmeasured.
+    """
+
+    name = "reconcile"
+    settings_type = ReconcileSettings
+
+    @cached_property
+    def quantities(self) -> Sequence[str]:
+        names = self.sheet.names
+        taken = dict.fromkeys(names)
+        for column in [*(f"{name}.sigma" for name in names), *_TESTS]:
+            while column in taken:  # a tag has that name
+                column += "_"  # noqa: PLW2901
+            taken[column] = None
+        return list(taken)
+
+    def start(self) -> None:
+        super().start()
+        count, period = len(self.sheet.names), self.common.period
+        # The correlation between the means of neighbouring periods.
+        r = self.noise.correlation.max()
+        self._carry = round(float(mean_inflation(r, 2 * period) / mean_inflation(r, period) - 1), 6)
+        self.state |= {
+            "indicated": [[], []],
+            "latest": np.full((len(_PER_TAG), count), np.nan),
+            "tests": np.full(len(_TESTS), np.nan),
+            "kinds": np.full(count, -1),
+        }
+
+    def inspect(self, inspection: Inspection) -> Mapping[str, Any]:
+        self.state["indicated"] = [[], []]
+        return super().inspect(inspection)
+
+    def advance(self, periods: "Periods", work: Work) -> int:
+        sigmas = self.noise.of_means(periods.sample_sigmas, periods.counts)
+        information = np.zeros((len(sigmas), len(self.suspects.keys)))
+        if bayes := work.block.results.get("bayes"):
+            assert isinstance(bayes.shared, list)  # noqa: S101
+            solution = self.solve(periods, sigmas, latest(bayes.shared, periods.ends), bounded=True)
+            self.state["flags"] = []
+            self.conclude(periods, solution, information, [], work)
+        else:
+            flags = self.state["flags"]
+            free = self.suspects.freed(flags)
+            solution = self.solve(periods, sigmas, free, bounded=True)
+            scores, information = self.suspects.evidence(solution, periods.readings, sigmas, flags)
+            taken, flags = self._judge(solution, standardised(scores, information), information)
+            periods, sigmas = periods.take(slice(taken)), sigmas[:taken]
+            self.conclude(periods, solution, information, flags, work)
+            if ((distrusted := latest(work.distrusted, periods.ends)) != free).any():
+                solution = self.solve(periods, sigmas, distrusted, bounded=True)
+        self._publish(periods, solution, work)
+        return len(periods.ends)
+
+    def _limits(self, fit: Fit) -> tuple[float, float, float]:
+        """Return the limits of the global, measurement and nodal tests."""
+        tests = gross.distinct(fit, self.suspects.mask)
+        rate = self.common.false_flag_rate
+        alpha = self.settings.alpha or gross.two_of_three_alpha(rate, tests, self._carry)
+        if not fit.structure.rank:
+            return np.nan, np.nan, np.nan
+        nodal = gross.sidak_limit(alpha, len(self.sheet.equations))
+        return gross.global_limit(alpha, fit.structure.rank), gross.sidak_limit(alpha, tests), nodal
+
+    def _judge(self, solution: Solution, z: Floats, information: Floats) -> tuple[int, list[Flag]]:
+        """Go through periods until the flags change. Return how many, and the flags."""
+        suspects, state = self.suspects, self.state
+        flags: list[Flag] = state["flags"]
+        limits = [self._limits(fit)[1] for fit in solution.fits]
+        leaders = suspects.leaders(flags)
+        largest = np.abs(np.delete(z, leaders, axis=1)).max(axis=1, initial=0.0).tolist()
+        for t, place in enumerate(solution.fit_of.tolist()):
+            if place < 0:
+                continue
+            for flag, h in zip(flags, leaders, strict=True):
+                if information[t, h] > 0:
+                    calm = sum(flag["memory"]) + 1
+                    flag["memory"] = [calm] if abs(z[t, h]) < CALM_Z else []
+            standing = [flag for flag in flags if sum(flag["memory"]) < CALM_PERIODS]
+            found = []
+            if largest[t] > limits[place]:
+                fit, scores = solution.fits[place], solution.scores[t]
+                for error in gross.serial_elimination(fit, scores, suspects.mask, limits[place]):
+                    members = np.searchsorted(suspects.variables, error.members).tolist()
+                    found.append(suspects.flag(members, error.sizes, np.ones(len(members))))
+            before = state["indicated"][0] + state["indicated"][1]
+            standing += [flag for flag in found if flag["members"][0] in before]
+            state["indicated"] = [state["indicated"][1], [flag["members"][0] for flag in found]]
+            if list(map(id, standing)) != list(map(id, flags)):
+                return t + 1, standing
+        return len(z), flags
+
+    def _publish(self, periods: "Periods", solution: Solution, work: Work) -> None:
+        count, named = len(periods.ends), slice(len(self.sheet.names))
+        limits = np.array([*map(self._limits, solution.fits), [np.nan] * 3])[solution.fit_of]
+        z = np.where(solution.information > 0, solution.z, np.nan)[:, named]
+        largest = [np.fmax.reduce(np.abs(part), axis=1) for part in (z, solution.nodal)]
+        chi_square = np.where(np.isnan(limits[:, 0]), np.nan, solution.chi_square)
+        tests = np.stack([np.column_stack([chi_square, *largest]), limits], axis=2)
+        tests = tests.reshape(len(tests), -1)[:count]
+        values, sigmas = solution.values[:count, named], solution.uncertainty[:count, named]
+        work.table[:, periods.ends] = np.hstack([values, sigmas, tests]).T
+        for t in range(count) if work.block.live else [count - 1]:
+            self.state["latest"] = np.stack(
+                [periods.readings[t, named], values[t], sigmas[t], z[t]]
+            )
+            self.state["tests"] = tests[t].copy()
+            if work.block.live:
+                work.reports.append(Report(int(periods.ends[t]), list(self._latest_readings())))
+        if len(solved := np.flatnonzero(solution.solved[:count])):
+            self.state["kinds"] = solution.fit(solved[-1]).structure.kinds[named].copy()
+
+    def _latest_readings(self) -> Iterator[Reading]:
+        for (name, text), row in zip(_PER_TAG.items(), self.state["latest"].tolist(), strict=True):
+            for tag, value in zip(self.sheet.names, row, strict=True):
+                if value == value:  # noqa: PLR0124 - not NaN
+                    yield Reading(name, value, text, tag)
+        for (name, text), value in zip(_TESTS.items(), self.state["tests"].tolist(), strict=True):
+            if np.isfinite(value):
+                yield Reading(f"balance_{name}", value, text)
+
+    def readings(self) -> Iterator[Reading]:
+        yield from self._latest_readings()
+        periods, skipped = self.state["periods"], sum(self.state["skipped"].values())
+        yield Reading("balance_periods", periods, "The periods that have ended.")
+        yield Reading("balance_periods_skipped", skipped, "The periods that gave no values.")
+
+    def summary(self) -> Mapping[str, Any]:
+        tags: Tree = {
+            name: {
+                "measured": rounded(measured, 10),
+                "value": rounded(value, 10),
+                "sigma": rounded(sigma),
+                "class": KINDS[kind] if kind >= 0 else None,
+            }
+            for name, (measured, value, sigma, _), kind in zip(
+                self.sheet.names, self.state["latest"].T, self.state["kinds"], strict=True
+            )
+        }
+        for name, value in self.sheet.constants.items():
+            tags[name] = {"measured": None, "value": value, "sigma": 0.0, "class": "constant"}
+        learned = {
+            key: {name: rounded(value) for name, value in self.learned[key].items()}
+            for key in ("sigma", "correlation", "offsets")
+            if key in self.learned
+        }
+        return {"tags": tags, **super().summary(), "learned": learned}
