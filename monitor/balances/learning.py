@@ -83,6 +83,7 @@ def learn(sheet: Flowsheet, values: Floats, suspects: Bools, offsets: bool | Non
         {
             "sigma": {sources[i]: float(found[i]) for i in np.flatnonzero(enough)[::-1]},
             "correlation": {name: float(correlation[i]) for i, name in enumerate(sheet.tags)},
+            "typical": {sheet.names[i]: float(centre[i]) for i in np.flatnonzero(enough)},
             "rows": int((~np.isnan(moves[:, 0])).sum()),
         }
     )

@@ -76,10 +76,23 @@ class Fit:
 
     def covariances(self, variables: Sequence[int] | Ints) -> Floats:
         """Return these columns of the reconciled values' covariance."""
-        structure = self.structure
+        return self.adjust(self._covary(self._recipes(variables)))[0]
+
+    def influences(self, variables: Sequence[int] | Ints) -> Floats:
+        """Return a column for each variable: how its reconciled value moves with each reading."""
+        recipes = self._recipes(variables)
+        moves = recipes - self.adjust(self._covary(recipes))[1]
+        return np.where(self.structure.free[:, None], 0.0, moves)
+
+    def noise(self, rng: np.random.Generator, count: int) -> Floats:
+        """Draw the errors of so many periods."""
+        draws = rng.normal(size=(count, len(self.sigma))).T
+        return self.sigma[:, None] * (draws if self._root is None else self._root @ draws)
+
+    def _recipes(self, variables: Sequence[int] | Ints) -> Floats:
         picks = np.zeros((len(self.sigma), len(variables)))
         picks[variables, np.arange(len(variables))] = 1.0
-        return self.adjust(self._covary(picks + structure.rules.T @ picks[structure.solved]))[0]
+        return np.asarray(picks + self.structure.rules.T @ picks[self.structure.solved])
 
     def nodal(self, readings: Floats) -> Floats:
         """Return each equation's imbalance over its standard deviation; NaN if it lacks a meter."""

@@ -48,6 +48,14 @@ class Suspects:
         self.variables: Ints = np.array([*map(sheet.index.get, self.meters), *nodes.values()], int)
         self.mask: Bools = np.isin(np.arange(sheet.size), self.variables)
 
+    def named(self, variables: Sequence[int]) -> dict[str, list[str]]:
+        """Return JSON with the tags and the leaks' balances among some variables."""
+        sheet, count = self.sheet, len(self.sheet.names)
+        return {
+            "tags": [sheet.names[i] for i in variables if i < count],
+            "leaks": [sheet.equation(i) for i in variables if i >= count],
+        }
+
     def flag(self, members: Sequence[int], sizes: Sequence[float], shares: Floats) -> Flag:
         return Flag(
             members=[self.keys[h] for h in members],

@@ -109,6 +109,7 @@ class Bayes(Balancing[BayesSettings]):
 
     def restore(self, state: Tree) -> None:
         super().restore(state)
+        self._enrolled = False
         self._lifetimes.load(state["records"])
 
     def carry_over(self, state: Tree) -> None:
