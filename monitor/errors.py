@@ -1,7 +1,7 @@
 """The one error that users are meant to read."""
 
 from collections.abc import Iterable
-from difflib import get_close_matches
+from difflib import SequenceMatcher, get_close_matches
 
 
 class InputError(ValueError):
@@ -15,8 +15,11 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     " Did you mean 'window'?"
     """
     folded = {choice.casefold(): choice for choice in choices}
-    near = get_close_matches(word.casefold()[:200], folded, n=1)
-    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+    typed = word.casefold()[:200]
+    near = get_close_matches(typed, folded)
+    # Among near ones, prefer the same letters in another order.
+    best = max(near, key=lambda name: SequenceMatcher(None, typed, name).quick_ratio(), default="")
+    return f" Did you mean {folded[best]!r}?" if best else ""
 
 
 def listing(names: Iterable[str], most: int = 12) -> str:

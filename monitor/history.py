@@ -70,7 +70,7 @@ class History:
             covariance += np.diag(np.tile(noise, lags + 1))
         return covariance, rows
 
-    def excerpt(self, rows: int, stretches: int = 8) -> Floats:
+    def excerpt(self, rows: int, stretches: int = 3) -> Floats:
         """Return about `rows` rows in stretches from all over the history, parted by NaN."""
         if len(self.values) <= rows:
             return self.values

@@ -64,6 +64,7 @@ class Pipeline:
         self.stages = make_stages(plant)
         self.process: ProcessWatch | None = None
         self._load(model)
+        self.optional_tags = {tag for stage in self.stages.values() for tag in stage.optional_tags}
         self.operation = Operation(plant)
         self.alarms = AlarmManager(plant)
         self.recent = RingBuffer(plant.inputs, MEMORY)
@@ -120,7 +121,7 @@ class Pipeline:
 
     def _prepare(self, samples: Samples) -> Samples:
         tags = self.plant.inputs
-        samples = samples.select(tags)
+        samples = samples.select(tags, self.optional_tags)
         values = np.array(samples.values, np.float64, order="C")
         values[np.isinf(values)] = np.nan
         for name in self.alarms.board.out_of_service:

@@ -1,6 +1,6 @@
 """Blocks of samples, and the ring buffer that remembers the latest."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -35,11 +35,18 @@ class Samples:
         times = np.concatenate([block.times for block in blocks])
         return Samples(blocks[0].tags, times, np.concatenate([block.values for block in blocks]))
 
-    def select(self, tags: tuple[str, ...]) -> "Samples":
-        """Return these tags in this order, matching names whatever their case and spacing."""
+    def select(self, tags: tuple[str, ...], optional: Container[str] = ()) -> "Samples":
+        """Return these tags in this order, matching names whatever their case and spacing.
+
+        An optional tag that is not there is all missing.
+        """
         if tags == self.tags:
             return self
-        return Samples(tags, self.times, self.values.take(locate(tags, self.tags), axis=1))
+        positions = np.array(locate(tags, self.tags, optional), np.int64)
+        values = self.values.take(positions, axis=1)
+        if optional:
+            values[:, positions < 0] = np.nan
+        return Samples(tags, self.times, values)
 
     def period(self) -> float | None:
         """Return the usual step between samples, in seconds."""
@@ -48,13 +55,13 @@ class Samples:
         return float(np.quantile(steps, 0.5, method="lower")) / SECOND if len(steps) else None
 
 
-def locate(wanted: Sequence[str], found: Sequence[str]) -> list[int]:
-    """Return the position of each wanted tag, or list the tags that differ."""
+def locate(wanted: Sequence[str], found: Sequence[str], optional: Container[str] = ()) -> list[int]:
+    """Return each wanted tag's position, or -1 if it is optional; else list those that differ."""
     exact = {name: i for i, name in enumerate(found)}
     loose = {fold(name): i for i, name in enumerate(found)}
     positions = [exact.get(tag, loose.get(fold(tag), -1)) for tag in wanted]
-    if -1 in positions:
-        absent = [tag for tag, position in zip(wanted, positions, strict=True) if position < 0]
+    pairs = zip(wanted, positions, strict=True)
+    if absent := [tag for tag, position in pairs if position < 0 and tag not in optional]:
         spare = [found[i] for i in sorted(set(range(len(found))) - set(positions))]
         hint = f" It has {listing(spare)}, which they do not name." if spare else ""
         raise InputError(f"The data lacks tags of the model or plant: {listing(absent)}.{hint}")

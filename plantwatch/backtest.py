@@ -34,10 +34,11 @@ def replay_many(
     if options.get("inspections"):
         options["inspections"] = Path(options["inspections"]).resolve()
     fitted = Path(model).resolve() if model else None
+    named: list[tuple[Path | None, str]] = list(zip(units, _folder_names(units), strict=True))
     jobs = [
         partial(_replay, stream, plant, fitted, Path(output).resolve() / unit / name, options)
         for (plant, unit), (stream, name) in product(
-            list(zip(units, _folder_names(units), strict=True)) or [(None, "")],
+            named or [(None, "")],
             zip(data, _folder_names([stream[0] for stream in data]), strict=True),
         )
     ]

@@ -102,7 +102,7 @@ def replay(
         table = open_table(paths, _ignoring(unit, labels, ignore=False))
         pipeline = Pipeline(_completed(_ignoring(unit, labels, ignore=True), table), model)
     unit = pipeline.plant
-    locate(unit.inputs, table.tags)  # a mismatch is found before anything is written
+    locate(unit.inputs, table.tags, pipeline.optional_tags)  # fail before anything is written
     column = _label_column(labels, table, unit) if labels else None
     checks = read_inspections(Path(inspections), unit) if inspections else []
     chosen = _chosen(table, Selection.parse(rows, since, until, unit.timezone), progress)
@@ -142,7 +142,8 @@ def _label_column(labels: str, table: Table, plant: Plant) -> int:
             f"Fit again with --ignore {labels}."
         )
     if fold(labels) not in map(fold, table.tags):
-        raise InputError(f"The data has no numeric column {labels!r}.{suggest(labels, table.tags)}")
+        others = [name for name in (*table.tags, *plant.input.ignore) if name != labels]
+        raise InputError(f"The data has no numeric column {labels!r}.{suggest(labels, others)}")
     return locate([labels], table.tags)[0]
 
 

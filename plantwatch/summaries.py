@@ -10,6 +10,7 @@ from monitor.errors import listing
 from monitor.times import format_duration
 from plantwatch import terminal
 from plantwatch.offline import Replay
+from plantwatch.soft_sensors import print_soft_sensors
 
 _MOST_ROWS = 12
 
@@ -55,6 +56,7 @@ def print_fit(summary: Mapping[str, Any], zone: str) -> None:
                 f"(up to {_few(expected['alarms_per_day_at_most'])}, for all this history can tell)"
             )
         terminal.say(f"{text}.")
+    print_soft_sensors(summary)
     _print_remarks(summary)
 
 
@@ -81,6 +83,7 @@ def print_replay(result: Replay) -> None:
         )
     if scores := summary.get("scores"):
         terminal.say(_in_words(scores))
+    print_soft_sensors(summary)
     _print_remarks(summary)
 
 

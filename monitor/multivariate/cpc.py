@@ -18,6 +18,7 @@ from monitor.compiled import kernel
 _REFRESH = 20  # windows between recomputations of the sliding sums
 _SWAMPED = 1e5  # a row this much larger than those that stay takes the sums' precision with it
 _FLAT = 1e-9  # a variance below this share of the mean square is rounding error
+_TINY = 1e-300
 
 
 class Window(NamedTuple):
@@ -26,14 +27,12 @@ class Window(NamedTuple):
     scores: Floats
     sums: Floats
     products: Floats
-    order: Ints
-    """The components by their change. It moves little, so it is sorted in about one pass."""
     written: Ints
 
     @classmethod
     def holding(cls, scores: Floats) -> "Window":
         size = scores.shape[1]
-        empty = np.zeros(size), np.zeros((size, size)), np.arange(size), np.zeros(1, np.int64)
+        empty = np.zeros(size), np.zeros((size, size)), np.zeros(1, np.int64)
         window = cls(scores.copy(), *empty)
         _recompute(window.scores, window.sums, window.products)
         return window
@@ -51,13 +50,13 @@ def _recompute(scores: Floats, sums: Floats, products: Floats) -> None:
 
 
 @kernel
-def _sort(order: Ints, change: Floats) -> None:
-    for i in range(1, len(order)):
-        component, j = order[i], i
-        while j and change[order[j - 1]] < change[component]:
-            order[j] = order[j - 1]
-            j -= 1
-        order[j] = component
+def _choose(change: Floats, enough: float, taken: Floats) -> None:
+    """Take each component for which those that changed more fall short. This beats sorting."""
+    for i in range(len(change)):
+        larger, own = 0.0, change[i]
+        for j in range(len(change)):
+            larger += change[j] if change[j] > own else 0.0
+        taken[i] = larger <= enough
 
 
 @kernel
@@ -75,53 +74,55 @@ def slide(
     `reference` is (d − 1)·S₀, `limits[l − 1]` is the limit for l components, and `supplied` is the
     share of each score's variance that the tags present supply. Rows of NaN are passed over.
     """
-    held, sums, products, order, written = window
+    held, sums, products, written = window
     length, size = held.shape
     out = np.full((3, len(scores)), np.nan)
-    old, change, weight = np.empty(size), np.empty(size), np.empty(size)
-    spread = 1.0 / np.sqrt(eigenvalues)
+    new, old, change, weight, taken = (
+        np.empty(size),
+        np.empty(size),
+        np.empty(size),
+        np.empty(size),
+        np.empty(size),
+    )
+    spread, per_row, per_freedom = 1.0 / np.sqrt(eigenvalues), 1.0 / length, 1.0 / (length - 1)
     for row in range(len(scores)):
         if np.isnan(scores[row, 0]):
             continue
-        slot = written[0] % length
+        slot, swamped = written[0] % length, 0
         written[0] += 1
-        stale = written[0] % (_REFRESH * length) == 0
         for i in range(size):
-            old[i] = held[slot, i]
-            held[slot, i] = scores[row, i]
-            sums[i] += scores[row, i] - old[i]
-            stale |= old[i] ** 2 > _SWAMPED * (products[i, i] - old[i] ** 2 + scores[row, i] ** 2)
-        if stale:
+            new[i], old[i] = scores[row, i], held[slot, i]
+            held[slot, i] = new[i]
+            sums[i] += new[i] - old[i]
+            weight[i] = products[i, i] + (new[i] ** 2 - old[i] ** 2)
+            swamped += old[i] ** 2 > _SWAMPED * weight[i]
+        if swamped or written[0] % (_REFRESH * length) == 0:
             _recompute(held, sums, products)
-        else:
             for i in range(size):
-                entering, leaving = scores[row, i], old[i]
-                for j in range(size):
-                    products[i, j] += entering * scores[row, j] - leaving * old[j]
-
+                new[i], old[i], weight[i] = 0.0, 0.0, products[i, i]
         for i in range(size):
-            scatter = products[i, i] - sums[i] ** 2 / length
-            weight[i] = 1.0 / np.sqrt(scatter) if scatter > _FLAT * products[i, i] else 0.0
+            scatter = weight[i] - sums[i] ** 2 * per_row
+            weight[i] = (scatter > _FLAT * weight[i]) / np.sqrt(max(scatter, _TINY))
         total = 0.0
         for i in range(size):
-            mean, correlations, moved = sums[i] / length, 0.0, 0.0
+            mean, correlations, moved = sums[i] * per_row, 0.0, 0.0
+            entering, leaving = new[i], old[i]
             for j in range(size):
-                correlations += abs(products[i, j] - mean * sums[j]) * weight[j]
-                moved += abs(products[i, j] - reference[i, j])
-            # A flat component is correlated with itself alone.
-            correlations = correlations * weight[i] if weight[i] else 1.0
-            change[i] = abs(mean) * spread[i] * correlations + moved / (length - 1)
+                products[i, j] = product = products[i, j] + (entering * new[j] - leaving * old[j])
+                correlations += abs(product - mean * sums[j]) * weight[j]
+                moved += abs(product - reference[i, j])
+            # A flat component has no weight, and is correlated with itself alone.
+            correlations = max(correlations * weight[i], 1.0)
+            change[i] = abs(mean) * spread[i] * correlations + moved * per_freedom
             total += change[i]
 
-        _sort(order, change)
-        t2, taken, present, count = 0.0, 0.0, 0.0, 0
-        while count == 0 or (count < size and taken < share * total):
-            i = order[count]
-            t2 += (scores[row, i] * spread[i]) ** 2
-            taken += change[i]
-            present += supplied[row, i]
-            count += 1
+        _choose(change, share * total, taken)
+        t2, present, count = 0.0, 0.0, 0.0
+        for i in range(size):
+            t2 += taken[i] * (scores[row, i] * spread[i]) ** 2
+            present += taken[i] * supplied[row, i]
+            count += taken[i]
         out[0, row] = t2
-        out[1, row] = limits[count - 1] * max(present, 1.0) / count
+        out[1, row] = limits[int(count) - 1] * max(present, 1.0) / count
         out[2, row] = count
     return out

@@ -18,7 +18,7 @@ from monitor.multivariate.missing import scale_row
 
 _OVERSHOOT = 0.583
 _DOUBT = 4.0
-_RETURNED = 4.0  # the log-likelihood ratio at which a shift is taken to be over
+_RETURNED = 9.0  # the log-likelihood ratio at which a shift is taken to be over
 
 
 class CusumModel(NamedTuple):
@@ -28,7 +28,7 @@ class CusumModel(NamedTuple):
     mean: Floats
     scale: Floats
     correlation_time: Floats
-    rows: int = 10**12
+    rows: int
 
 
 def cusum_limit(allowance: float, sums: int, rate: float) -> float:

@@ -45,7 +45,7 @@ class Predictor(NamedTuple):
     coefficients: Floats
     precision: Floats
     past_precision: Floats
-    """Of the lagged tags, when nothing is known of them."""
+    """Of the lagged tags from the last to the first, when nothing is known of them."""
     weights: Floats
     """At most 1; less for a tag whose errors come in bursts, which would else set the limit."""
 
@@ -56,7 +56,7 @@ class Filter(NamedTuple):
     cells: Floats
     """The latest rows, newest first, with estimates where values were missing."""
     unknown: Ints
-    """The positions of those estimates among the cells."""
+    """The positions of those estimates among the cells, oldest first."""
     information: Floats
     """Their precision matrix."""
     averages: Floats
@@ -66,7 +66,7 @@ class Filter(NamedTuple):
     @classmethod
     def fresh(cls, model: Predictor) -> "Filter":
         past, size = model.coefficients.shape
-        unknown = np.arange(size, size + past)
+        unknown = np.arange(size + past - 1, size - 1, -1)
         return cls(np.zeros(size + past), unknown, model.past_precision, np.ones(size + 1), _QUIET)
 
 
@@ -81,7 +81,7 @@ def regress(covariance: Floats, rows: int, size: int) -> tuple[Floats, Floats, F
         (errors + errors.T) / 2 * (rows + used) / (rows - used)
     )  # on fresh rows they are larger
     precision = precision_of(*principal_components(errors, max(round(rows - used), 2)))
-    return coefficients, precision, precision_of(*principal_components(past, rows))
+    return coefficients, precision, precision_of(*principal_components(past[::-1, ::-1], rows))
 
 
 def joint_precision(model: Predictor) -> Floats:
@@ -136,11 +136,11 @@ def _estimate(
 
     Return the Cholesky factor of their precision, and the part of T² that moving them costs.
     """
-    size, new = len(model.mean), len(unknown) - len(information)
+    size, old = len(model.mean), len(information)
     matrix = part(joint, unknown)
-    for a in range(len(information)):
-        for b in range(len(information)):
-            matrix[new + a, new + b] += information[a, b]
+    for a in range(old):
+        for b in range(old):
+            matrix[a, b] += information[a, b]
     lower, step = cholesky(matrix), np.empty(len(unknown))
     error, weighted = np.empty(size), np.empty(size)
     _errors(model, cells, error, weighted)
@@ -151,8 +151,8 @@ def _estimate(
     cost = 0.0
     for a in range(len(unknown)):
         cells[unknown[a]] -= step[a]
-        if a >= new:
-            cost += step[a] * dot(information[a - new], step[new:])
+        if a < old:
+            cost += step[a] * dot(information[a], step)
     return lower, cost
 
 
@@ -164,25 +164,23 @@ def _shift(cells: Floats, size: int) -> None:
 
 @kernel
 def _age(unknown: Ints, lower: Floats, size: int, cells: int) -> tuple[Ints, Floats]:
-    """Move the unknown cells one row into the past, and integrate out those that drop off."""
-    stay = 0
+    """Move the unknown cells one row into the past, and integrate out those that drop off.
+
+    Those come first, so the precision of the rest is the square of the factor's last corner.
+    """
+    gone = 0
     for position in unknown:
-        stay += position < cells - size
-    # Their covariance is a corner of (LL′)⁻¹. Its inverse is their precision.
-    return unknown[:stay] + size, _corner_of_inverse(
-        cholesky(_corner_of_inverse(lower, stay)), stay
-    )
-
-
-@kernel
-def _corner_of_inverse(lower: Floats, size: int) -> Floats:
-    columns, corner = np.zeros((size, len(lower))), np.empty((size, size))
-    for a in range(size):
-        columns[a, a] = 1.0
-        solve_lower(lower, columns[a])
+        gone += position >= cells - size
+    stay = len(unknown) - gone
+    aged, information = np.empty(stay, np.int64), np.empty((stay, stay))
+    for a in range(stay):
+        aged[a] = unknown[gone + a] + size
         for b in range(a + 1):
-            corner[a, b] = corner[b, a] = dot(columns[a], columns[b])
-    return corner
+            span = slice(gone, gone + b + 1)
+            information[a, b] = information[b, a] = dot(
+                lower[gone + a, span], lower[gone + b, span]
+            )
+    return aged, information
 
 
 @kernel
@@ -233,12 +231,12 @@ def track(
         count = scale_row(values[row], model.columns, model.mean, model.scale, cells, absent)
         if count == size:
             cells[:] = 0.0
-            unknown, information = np.arange(size, len(cells)), model.past_precision
+            unknown, information = np.arange(len(cells) - 1, size - 1, -1), model.past_precision
             continue
         sought, lower, t2, variance = unknown, none, 0.0, usual
         before = cells
         if count or len(unknown):
-            sought, before = _joined(absent[:count], unknown), cells.copy()
+            sought, before = _joined(unknown, absent[:count]), cells.copy()
             lower, t2 = _estimate(model, joint, cells, sought, information)
             variance = usual - explained(lower, joint[:size], sought)
             for j in absent[:count]:
@@ -259,7 +257,7 @@ def track(
         if spike:  # take the whole row as missing
             for j in range(len(cells)):
                 cells[j] = before[j] if j >= size else 0.0
-            sought = _joined(np.arange(size), unknown)
+            sought = _joined(unknown, np.arange(size))
             lower, _ = _estimate(model, joint, cells, sought, information)
         quiet = 0 if worst > _SPIKE else quiet + 1
         out[0, row] = abs(t2)

@@ -37,11 +37,12 @@ def t2_limit(components: Ints, rows: int, alpha: float) -> Floats:
 
 
 def spe_limit(residual_eigenvalues: Floats, alpha: float) -> float:
-    """Return the limit of Jackson and Mudholkar, or Box's where their power h₀ is too small."""
+    """Return the limit of Jackson and Mudholkar, or Pearson's where their power h₀ is too small."""
     first, second, third = (float((residual_eigenvalues**k).sum()) for k in (1, 2, 3))
     power = 1 - 2 * first * third / (3 * second**2)
     if power < 0.01:
-        return float(second / first * special.chdtri(first**2 / second, alpha))
+        freedom = second**3 / third**2
+        return float(first + third / second * (special.chdtri(freedom, alpha) - freedom))
     spread = special.ndtri(1 - alpha) * power * np.sqrt(2 * second) / first
     return float(first * (spread + second * power * (power - 1) / first**2 + 1) ** (1 / power))
 

@@ -7,7 +7,8 @@ from scipy.ndimage import binary_propagation
 
 from monitor.arrays import Bools, Floats
 
-_OUTLYING = 6.0
+_APART = 10  # rows between two bursts
+_OUTLYING = 6.0  # times the nominal limit; normal operation reaches half of this
 _TAIL = 4.0  # charts are put on one scale at this many times the rate, where rows are not so few
 
 
@@ -27,8 +28,10 @@ def joint_factors(ratios: Mapping[str, Floats], rate: float) -> dict[str, float]
         scales[name] = middle, max(high - middle, 0.01 * middle, 1e-9)
     common = np.fmax.reduce([(known[name] - mid) / width for name, (mid, width) in scales.items()])
     common = common[~np.isnan(common)]
-    # The count of rows over the limit is uncertain by its square root, so aim that much lower.
-    level = np.quantile(common, 1 - rate / (1 + 1 / np.sqrt(rate * len(common))))
+    # Rows exceed a limit in bursts, whose count is uncertain by its square root. Allow for that.
+    over = np.flatnonzero(common >= np.quantile(common, 1 - rate))
+    bursts = 1 + np.count_nonzero(np.diff(over) > _APART)
+    level = np.quantile(common, 1 - rate / (1 + 2 / np.sqrt(bursts)))
     return {name: max(1.0, float(mid + level * width)) for name, (mid, width) in scales.items()}
 
 

@@ -20,6 +20,8 @@ from monitor.process.team import make_detectors, reference_of
 from monitor.stages.base import Block, Detector
 from monitor.stored import Tree
 
+_SETTLED = 30  # samples
+
 
 @dataclass(frozen=True)
 class Training:
@@ -100,15 +102,20 @@ def _held_out_ratios(detectors: Mapping[str, Detector[Any]], history: History) -
         for chart in detector.charts
     }
     for rows, rest in history.folds() if detectors else ():
+        # A short fold is run over several times, or moving averages would never reach their level.
+        length = rows.stop - rows.start
+        played = np.tile(np.arange(rows.start, rows.stop), -(-_SETTLED // length))
         for name, detector in detectors.items():
             try:
                 detector.fit(rest)
             except InputError:  # too little is left; the fit on all rows has the last word
                 continue
             detector.start()
-            columns = detector.update(Block(history.times[rows], history.values[rows])).columns
+            columns = detector.update(Block(history.times[played], history.values[played])).columns
             for statistic, limit in detector.charts.items():
-                ratios[f"{name}.{statistic}"][rows] = columns[statistic] / columns[limit]
+                ratios[f"{name}.{statistic}"][rows] = (columns[statistic] / columns[limit])[
+                    -length:
+                ]
     for ratio in ratios.values():
         ratio[~history.usable] = np.nan
     return ratios

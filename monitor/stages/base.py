@@ -94,6 +94,11 @@ class Stage(ABC, Generic[S]):
         return False
 
     @property
+    def optional_tags(self) -> Sequence[str]:
+        """Tags that a file to replay need not have, such as one that the stage predicts."""
+        return ()
+
+    @property
     @abstractmethod
     def quantities(self) -> Sequence[str]:
         """The names of its columns, known after `start`."""

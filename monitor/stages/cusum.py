@@ -62,7 +62,8 @@ class Cusum(Detector[CusumSettings]):
     def fit(self, history: History) -> Sequence[str]:
         baseline = history.baseline
         times = np.array([correlation_time(history.values[:, j]) for j in baseline.columns])
-        model = CusumModel(baseline.columns, baseline.mean, baseline.scale, times)
+        scale = baseline.scale * history.tolerance
+        model = CusumModel(baseline.columns, baseline.mean, scale, times, baseline.rows)
         limit = cusum_limit(self.settings.shift / 2, 2 * len(times), self.plant.false_alarm_rate)
         self.learned = {"model": model._asdict(), "limit": limit}
         if self._powers:

@@ -20,7 +20,7 @@ from monitor.multivariate.dynamic import (
 from monitor.plant import Settings
 from monitor.stages.base import Block, Detector, Result
 
-_ROWS_FOR_WEIGHTS = 4000
+_ROWS_FOR_WEIGHTS = 3000
 _NO_DETAIL = np.zeros((0, 0, 2))
 
 

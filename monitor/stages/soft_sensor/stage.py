@@ -47,6 +47,10 @@ class SoftSensor(Stage[SoftSensorSettings]):
         return True
 
     @property
+    def optional_tags(self) -> Sequence[str]:
+        return self.settings.targets
+
+    @property
     def quantities(self) -> Sequence[str]:
         targets = self.settings.targets
         suffixes = [f".{target}" for target in targets] if len(targets) > 1 else [""]
