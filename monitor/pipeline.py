@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 MEMORY = 240  # samples that are kept, for diagnosis and trends
 LARGEST_BLOCK = 4096
 
+_ONLY_WORDS = ("description", "unit", "priority")
 _AT_ONCE = Delays(1, 1)
 _FAILURE_DELAYS = Delays(1, 20)
 _DOUBT_DELAYS = Delays(10, 1)
@@ -167,7 +168,10 @@ class Pipeline:
                 outcome.table[places[quantity], rows] = column
         self.alarms.judge(self.count, samples.times, judgements)
         if self.process and modelled:
-            self.process.team.adapt(block, abnormal)
+            try:
+                self.process.team.adapt(block, abnormal)
+            except Exception as error:  # noqa: BLE001 - the models stay as they were
+                outcome.failures.append(("adaptation", error))
         self.recent.extend(samples)
         self.count += len(samples)
 
@@ -249,7 +253,7 @@ class Pipeline:
         """Return all that `restore` needs to go on as if nothing had happened."""
         recent = self.recent.latest(MEMORY)
         stages = {
-            name: {"identity": self._identity(name), "state": stage.state}
+            name: {"identity": self._identities[name], "state": stage.state}
             for name, stage in self.stages.items()
         }
         return pack(
@@ -259,7 +263,7 @@ class Pipeline:
                 "operation": self.operation.save(),
                 "recent": {"tags": recent.tags, "times": recent.times, "values": recent.values},
                 "latest": dict(zip(self.columns, self._latest.tolist(), strict=True)),
-                "basis": self._basis,
+                "basis": self._identities[PROCESS],
                 "process": self.process.save() if self.process else None,
                 "stages": self._dormant | stages,
                 "alarms": self.alarms.save(),
@@ -275,12 +279,14 @@ class Pipeline:
             self.recent.extend(Samples(self.plant.inputs, recent["times"], recent["values"]))
         self._latest = np.array([saved["latest"].get(name, np.nan) for name in self.columns])
         if self.process and saved["process"]:
-            self.process.restore(saved["process"], same_model=saved["basis"] == self._basis)
+            self.process.restore(
+                saved["process"], same_model=saved["basis"] == self._identities[PROCESS]
+            )
             self.stages.update(self.process.team.detectors)
         for name, entry in saved["stages"].items():
             if (stage := self.stages.get(name)) is None:
                 self._dormant[name] = {**entry, "identity": ""}
-            elif entry["identity"] == self._identity(name):
+            elif entry["identity"] == self._identities[name]:
                 stage.restore(entry["state"])
             else:
                 stage.carry_over(entry["state"])
@@ -292,15 +298,19 @@ class Pipeline:
         self.alarms.withdraw_all_but(sources, "Its stage was switched off")
         return self.alarms.drain()
 
-    def _identity(self, name: str) -> str:
-        """Digest what a stage's state depends on. Defaults are left out, to outlast upgrades."""
-        return _digest(self._basis, (self.plant.stages or {}).get(name, {}))
-
     @cached_property
-    def _basis(self) -> str:
-        table = self.plant.table()
-        keys = ("tags", "balances", "correlations", "sample_period", "adaptation")
-        return _digest([table.get(key) for key in keys], self.model.digest if self.model else "")
+    def _identities(self) -> dict[str, str]:
+        """Digest what each stage's state depends on. Defaults are left out, to outlast upgrades."""
+        table, model = self.plant.table(), self.model.digest if self.model else ""
+        tags = [
+            [name, {key: value for key, value in keys.items() if key not in _ONLY_WORDS}]
+            for name, keys in table.get("tags", {}).items()
+        ]
+        shared = [table.get(key) for key in ("balances", "correlations", "sample_period")]
+        adaptation = _digest(model, table.get("adaptation"))
+        basis = _digest(adaptation, tags, shared)
+        own = {name: (self.plant.stages or {}).get(name, {}) for name in self.stages}
+        return {name: _digest(basis, keys) for name, keys in own.items()} | {PROCESS: adaptation}
 
 
 def _digest(*parts: object) -> str:

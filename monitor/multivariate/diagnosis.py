@@ -38,6 +38,8 @@ class Departures(NamedTuple):
     """In engineering units."""
     scores: Floats
     """In standard deviations of that difference."""
+    expected_from: str
+    """What the expectation rests on: "others", "mean", "past", or a stage's own word."""
 
 
 class Suspect(NamedTuple):
@@ -51,6 +53,7 @@ class Suspect(NamedTuple):
     """The standard deviation of that difference."""
     rows: int
     """How many rows ago, counting the last, it is likely to have begun."""
+    expected_from: str
 
 
 @kernel
@@ -74,14 +77,14 @@ def _given_the_others(values: Floats, model: Reference) -> tuple[Floats, Floats]
 
 
 def given_the_others(values: Floats, model: Reference) -> Departures:
-    return Departures(model.columns, *_given_the_others(values, model))
+    return Departures(model.columns, *_given_the_others(values, model), "others")
 
 
 def from_the_mean(values: Floats, model: Reference) -> Departures:
     """The view that shows a plant moving as a whole, with its relations intact."""
     reach = LARGEST * model.scale
     sizes = np.clip(values[:, model.columns], model.mean - reach, model.mean + reach) - model.mean
-    return Departures(model.columns, sizes, sizes / model.scale / model.tolerance)
+    return Departures(model.columns, sizes, sizes / model.scale / model.tolerance, "mean")
 
 
 def diagnose(views: Sequence[Departures], rows: int) -> list[Suspect]:
@@ -97,7 +100,14 @@ def diagnose(views: Sequence[Departures], rows: int) -> list[Suspect]:
     departures = _mean(sizes)
     swings = np.sqrt(_mean((sizes - departures) ** 2))
     return [
-        Suspect(int(chosen.columns[j]), best[j], mean, swing, _age(chosen.scores[:, j], best[j]))
+        Suspect(
+            int(chosen.columns[j]),
+            best[j],
+            mean,
+            swing,
+            _age(chosen.scores[:, j], best[j]),
+            chosen.expected_from,
+        )
         for j, mean, swing in zip(order, departures, swings, strict=True)
     ]
 

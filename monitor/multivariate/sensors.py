@@ -19,6 +19,10 @@ class Bounds(NamedTuple):
     silences: Floats
     low: Floats
     high: Floats
+    floor: Floats
+    ceiling: Floats
+    resting: Floats
+    """Stands for `repeats` below the floor and above the ceiling, where pumps and valves rest."""
 
 
 class Counts(NamedTuple):
@@ -50,7 +54,9 @@ def check(values: Floats, bounds: Bounds, counts: Counts) -> tuple[NDArray[np.ui
                 outside[j] = 0 if bounds.low[j] <= value <= bounds.high[j] else outside[j] + 1
                 last[j] = value
             bits = OUT_OF_RANGE if outside[j] >= _OUTSIDE else 0
-            bits |= FROZEN if repeats[j] >= bounds.repeats[j] and not outside[j] else 0
+            at_rest = last[j] <= bounds.floor[j] or last[j] >= bounds.ceiling[j]
+            patience = bounds.resting[j] if at_rest else bounds.repeats[j]
+            bits |= FROZEN if repeats[j] >= patience and not outside[j] else 0
             bits |= STALE if silences[j] >= bounds.silences[j] else 0
             status[row, j] = bits
             worst |= bits

@@ -1,6 +1,7 @@
 """The process stages of one mode of operation, and their joint score."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -90,12 +91,15 @@ class Team:
     def _refit(self, adaptation: "Adaptation") -> None:
         """Fit on the window, and run over its end, so that no chart starts from nothing."""
         history = adaptation.history()
+        end, refitted = slice(-4 * adaptation.settings.every, None), {}
+        for name, detector in self.detectors.items():
+            fresh = refitted[name] = copy(detector)  # so that a failure changes nothing
+            fresh.fit(history)
+            fresh.start()
+            fresh.update(Block(history.times[end], history.values[end]))
         self.reference = reference_of(history)
-        end = slice(-4 * adaptation.settings.every, None)
-        for detector in self.detectors.values():
-            detector.fit(history)
-            detector.start()
-            detector.update(Block(history.times[end], history.values[end]))
+        for name, detector in self.detectors.items():
+            vars(detector).update(vars(refitted[name]))
 
     def restore_window(self, state: Tree) -> None:
         """Take up a saved moving window. The detectors' own state is restored after this."""

@@ -1,6 +1,7 @@
 """The process alarm of a unit: which team judges, and what the alarm manager is told."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -57,8 +58,9 @@ class ProcessWatch:
             if abnormal[start] == 1:
                 found: Explanation = explain
                 if not state["suspect"] and state["abnormal"] + stop - start >= on:
-                    found = explain(start + max(on - state["abnormal"], 1) - 1)
-                    state["suspect"] = found.tags[0]
+                    with suppress(Exception):  # the alarm manager will meet it too, and tell
+                        found = explain(start + max(on - state["abnormal"], 1) - 1)
+                        state["suspect"] = found.tags[0]
                 state["abnormal"], state["normal"] = state["abnormal"] + stop - start, 0
                 yield Verdict(start, {PROCESS: found}, count=stop - start)
             elif abnormal[start] == 0:

@@ -35,6 +35,7 @@ def describe(
         message += f" Also involved: {listing(map(plant.label, tags[1:3]))}."
     details = {
         "onset": iso(recent.times[-first.rows]),
+        "expected_from": first.expected_from,
         "suspects": [
             {
                 "tag": tag,

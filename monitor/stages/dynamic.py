@@ -94,7 +94,7 @@ class Dynamic(Detector[DynamicSettings]):
     def departures(self, values: Floats) -> Departures:
         model, errors = self._model, self._errors(values)
         scores = errors[..., 1] * np.sqrt(model.weights)
-        return Departures(model.columns, errors[..., 0] * model.scale, scores)
+        return Departures(model.columns, errors[..., 0] * model.scale, scores, "past")
 
     def _errors(self, values: Floats) -> Floats:
         detail = np.full((len(values), len(self._model.columns), 2), np.nan)

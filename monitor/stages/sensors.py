@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from monitor.alarms.verdicts import Delays, Explanation, Finding, Verdict
-from monitor.arrays import Floats, rounded, runs
+from monitor.arrays import Bools, Floats, rounded, runs
 from monitor.errors import listing
 from monitor.history import History
 from monitor.multivariate.sensors import (
@@ -29,6 +29,7 @@ _NAMES = {FROZEN: "frozen", OUT_OF_RANGE: "range", STALE: "stale"}
 _PATIENCE = 4  # times the longest run in the history
 _FEWEST_CHANGES = 20  # a tag with fewer in its history is a setpoint, or too slow to judge
 _ABSURD = 50  # times the span of the history
+_EDGE = 0.1  # of that span, at either end
 _MANY = 5  # tags that freeze or go stale together have a common cause, and share an alarm
 
 
@@ -59,30 +60,33 @@ class Sensors(Stage[SensorsSettings]):
 
     def fit(self, history: History) -> Sequence[str]:
         found = [_habits(column[history.usable]) for column in history.values.T]
-        keys = ("repeats", "silences", "lowest", "highest", "noise")
-        self.learned = dict(zip(keys, np.array(found).reshape(-1, 5).T.copy(), strict=True))
+        self.learned = dict(zip(_Habits._fields, np.array(found).T.copy(), strict=False))
         return ()
 
     def start(self) -> None:
-        tags = [self.plant.tags[name] for name in self.plant.inputs]
-        unknown = np.full(len(tags), np.nan)
-        self._lowest, self._highest = (self.learned.get(k, unknown) for k in ("lowest", "highest"))
-        span = np.where(self._highest > self._lowest, self._highest - self._lowest, np.nan)
+        tags, settings = [self.plant.tags[name] for name in self.plant.inputs], self.settings
+        habits = {key: np.full(len(tags), usual) for key, usual in _Habits()._asdict().items()}
+        habits |= self.learned
+        self._lowest, self._highest = lowest, highest = habits["lowest"], habits["highest"]
+        span = np.where(highest > lowest, highest - lowest, np.nan)
         with np.errstate(over="ignore"):
-            low = np.fmax(self._lowest - _ABSURD * span, -np.inf)
-            high = np.fmin(self._highest + _ABSURD * span, np.inf)
-        repeats = _PATIENCE * self.learned.get("repeats", np.full(len(tags), np.inf))
-        silences = _PATIENCE * self.learned.get("silences", np.zeros(len(tags)))
-        silences = np.maximum(silences, self.settings.stale_after)
+            low = np.fmax(lowest - _ABSURD * span, -np.inf)
+            high = np.fmin(highest + _ABSURD * span, np.inf)
+        repeats, resting = (
+            np.maximum(_PATIENCE * habits[key], settings.frozen_after)
+            for key in ("repeats", "resting")
+        )
+        silences = np.maximum(_PATIENCE * habits["silences"], settings.stale_after)
         for j, tag in enumerate(tags):
             # `min` and `max` bound the true value, which noise lets a reading pass.
             sigma = tag.sigma if isinstance(tag.sigma, float) else 0.0
-            slack = 4 * np.fmax(sigma, self.learned.get("noise", unknown)[j])
+            slack = 4 * max(sigma, habits["noise"][j])
             low[j] = tag.range[0] if tag.range else low[j] if tag.min is None else tag.min - slack
             high[j] = tag.range[1] if tag.range else high[j] if tag.max is None else tag.max + slack
             if tag.max_age is not None:
                 silences[j] = tag.max_age // self.plant.period + 1
-        self._bounds = Bounds(np.maximum(repeats, self.settings.frozen_after), silences, low, high)
+        edges = habits["floor"], habits["ceiling"]
+        self._bounds = Bounds(repeats, silences, low, high, *edges, resting)
         self.state = Counts.fresh(len(tags))._asdict()
 
     def carry_over(self, state: Tree) -> None:
@@ -127,7 +131,11 @@ class Sensors(Stage[SensorsSettings]):
         known = column[: row + 1][~np.isnan(column[: row + 1])]
         value = known[-1] if len(known) else before
         if bit == FROZEN:
-            message = f"{label} is frozen at {value:g}{unit}, for {bounds.repeats[j]:.0f} readings."
+            inside = bounds.floor[j] < value < bounds.ceiling[j]
+            span = format_duration(
+                (bounds.repeats if inside else bounds.resting)[j] * self.plant.period
+            )
+            message = f"{label} is frozen: it has read exactly {value:g}{unit} for {span}."
         else:
             side, bound = (
                 ("below", bounds.low[j]) if value < bounds.low[j] else ("above", bounds.high[j])
@@ -145,15 +153,39 @@ class Sensors(Stage[SensorsSettings]):
         return {"never_frozen": [self.plant.inputs[j] for j in never]}
 
 
-def _habits(column: Floats) -> tuple[float, float, float, float, float]:
-    """Return a tag's longest runs of equal and of missing values, its extremes and its noise."""
+class _Habits(NamedTuple):
+    """What a tag did in the history. Runs are the longest, in samples."""
+
+    repeats: float = np.inf
+    resting: float = np.inf
+    silences: float = 0.0
+    lowest: float = np.nan
+    highest: float = np.nan
+    floor: float = -np.inf
+    ceiling: float = np.inf
+    noise: float = 0.0
+
+
+def _habits(column: Floats) -> _Habits:
     missing = np.isnan(column)
     present = column[~missing]
-    if not len(present):
-        return np.inf, np.inf, np.nan, np.nan, np.nan
-    silences = run_lengths(missing[1:] != missing[:-1])[int(not missing[0]) :: 2]
+    if len(present) < 2:
+        return _Habits(silences=np.inf)
+    lowest, low, high, highest = np.quantile(present, [0.002, 0.4, 0.6, 0.998], method="nearest")
+    # An end of its span is a resting place, unless that is where the tag mostly is.
+    edge = _EDGE * (highest - lowest)
+    floor = lowest + edge if lowest + edge < high else -np.inf
+    ceiling = highest - edge if highest - edge > low else np.inf
+    resting = max(_longest(present <= floor), _longest(present >= ceiling))
     repeats = run_lengths(present[1:] != present[:-1])
-    longest = repeats.max() if len(repeats) > _FEWEST_CHANGES else np.inf
-    lowest, highest = np.quantile(present, [0.002, 0.998], method="nearest")
-    noise = np.median(np.abs(np.diff(present))) if len(present) > 1 else 0.0  # 0.95 sigma
-    return longest, silences.max(initial=0), lowest, highest, noise
+    held = present[np.cumsum(repeats) - 1]
+    longest = repeats[(floor < held) & (held < ceiling)].max(initial=1)
+    if len(repeats) <= _FEWEST_CHANGES:
+        longest = np.inf
+    noise = float(np.median(np.abs(np.diff(present))))  # 0.95 sigma
+    lengths = longest, max(longest, resting), _longest(missing)
+    return _Habits(*lengths, lowest, highest, floor, ceiling, noise)
+
+
+def _longest(flags: Bools) -> int:
+    return int(run_lengths(flags[1:] != flags[:-1])[int(not flags[0]) :: 2].max(initial=0))
