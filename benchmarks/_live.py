@@ -28,14 +28,14 @@ MB = 2**20
 class Source:
     """Normal operation of correlated tags, with a model of it for the default stages."""
 
-    def __init__(self, folder: Path, tags: int = 33) -> None:
-        rng, rows = np.random.default_rng(0), 3000
+    def __init__(self, folder: Path, **settings: object) -> None:
+        rng, rows, tags = np.random.default_rng(0), 3000, 33
         values = rng.normal(size=(2 * rows, 5)) @ rng.normal(size=(5, tags))
         values = (100 + values + rng.normal(size=values.shape)).round(4)
         self.tags = tuple(f"TAG_{i}" for i in range(tags))
         self.history = Samples(self.tags, (START + np.arange(rows)) * SECOND, values[:rows])
-        self.model = fit_model(Plant(sample_period=1), self.history)
-        self.model_path = folder / f"{tags}.model"
+        self.model = fit_model(Plant.parse({"sample_period": 1, **settings}), self.history)
+        self.model_path = folder / f"{self.model.digest}.model"
         write_model(self.model, self.model_path)
         self._bodies = [self._body(row) for row in values[rows:]]
         self.faulty = self._body(values[0] + 1000 * np.eye(tags)[0])

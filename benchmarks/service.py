@@ -112,9 +112,10 @@ def _latency(
 def _overload(
     folder: Path, broker: Mosquitto, publisher: Publisher, seconds: int
 ) -> Iterator[Figure]:
-    source = Source(folder, tags=200)  # heavy enough for the broker to bring five times as much
-    plant = source.plant(folder, broker, "load")
-    with Service([plant], folder / "load", "--store-limit", 32) as service:
+    # Frequent adaptation makes it slow enough for the broker to bring five times as much.
+    source = Source(folder, adaptation={"every": 10})
+    plant = source.plant(folder, broker, "load", "[adaptation]\nevery = 10")
+    with Service([plant], folder / "load", "--store-limit", 8) as service:
         capacity = _service_rate(service, publisher, source, "load", 8000)
         before, first = memory(service), taken(service)
         count, took = round(5.2 * capacity * seconds), []

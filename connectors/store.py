@@ -23,7 +23,7 @@ from monitor.alarms.events import Event
 from monitor.errors import InputError
 
 FORMAT = 1
-WINDOW = 10_000  # messages that the broker may have sent without hearing back
+RECEIPTS = 20_000  # messages that are recognised if the broker sends them again
 HISTORY = 10_000  # delivered events that are kept, and as many again of what people did
 DEFAULT_LIMIT = 2**30
 
@@ -40,7 +40,7 @@ CREATE INDEX events_by_audit ON events (audit, number);
 PRAGMA journal_mode = WAL;
 """
 _FRAME = struct.Struct("<q?II")  # received, retained, and the lengths of the topic and payload
-_KEPT = "It is left as it is. Restore it from a back-up, or move it away to start afresh."
+KEPT = "It is left as it is. Restore it from a back-up, or move it away to start afresh."
 
 
 class StoreError(OSError):
@@ -136,7 +136,7 @@ class Store:
         with self._guard(), closing(self._db.execute(query, (after,))) as groups:
             for checksum, group in groups:
                 if zlib.crc32(group) != checksum:
-                    raise StoreError(f"{self.path}: Its journal is damaged. {_KEPT}")
+                    raise StoreError(f"{self.path}: Its journal is damaged. {KEPT}")
                 messages += _unframe(group)
                 most_bytes -= len(group)
                 if len(messages) >= most or most_bytes <= 0:
@@ -151,7 +151,7 @@ class Store:
             with self._transaction():
                 run, many = self._db.execute, self._db.executemany
                 run("DELETE FROM journal WHERE last <= ?", (done,))
-                run("DELETE FROM receipts WHERE last <= ?", (self.journaled - WINDOW,))
+                run("DELETE FROM receipts WHERE last <= ?", (self.journaled - RECEIPTS,))
                 run("REPLACE INTO facts VALUES ('done', ?)", (done,))
                 many("REPLACE INTO saved VALUES (?,?)", saved.items())
                 rows = [(now, "by" in event.details, event.to_json()) for event in events]
@@ -193,7 +193,7 @@ class Store:
         )
 
     def _receipts(self) -> set[int]:
-        rows = self._query("SELECT digests FROM receipts WHERE last > ?", self.journaled - WINDOW)
+        rows = self._query("SELECT digests FROM receipts WHERE last > ?", self.journaled - RECEIPTS)
         return set(array("Q", b"".join(digests for (digests,) in rows)))
 
     def _measure(self) -> int:
@@ -269,7 +269,7 @@ def _verify(path: Path) -> None:
     with path.open("rb") as file:
         header = file.read(72)
     if not header.startswith(b"SQLite format 3\0") or header[68:] != _APPLICATION.to_bytes(4):
-        raise InputError(f"{path}: The store is damaged, or was not written by plantwatch. {_KEPT}")
+        raise InputError(f"{path}: The store is damaged, or was not written by plantwatch. {KEPT}")
     try:
         with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as db:
             (version,) = db.execute("PRAGMA user_version").fetchone()
@@ -284,4 +284,4 @@ def _verify(path: Path) -> None:
             "Upgrade plantwatch."
         )
     if verdict != "ok":
-        raise InputError(f"{path}: The store is damaged ({' '.join(verdict.split())}). {_KEPT}")
+        raise InputError(f"{path}: The store is damaged ({' '.join(verdict.split())}). {KEPT}")

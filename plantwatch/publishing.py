@@ -3,6 +3,7 @@
 import asyncio
 import json
 import math
+import os
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -16,6 +17,7 @@ from connectors.mqtt.sender import Sender
 from connectors.plantfile import blaming, read_plant
 from monitor.errors import InputError
 from monitor.samples import Samples
+from monitor.stages.registry import make_stages
 from monitor.times import SECOND, iso
 from plantwatch.offline import PathLike, Progress, with_reading
 from replay.selection import Selection
@@ -47,8 +49,9 @@ def publish(
     broker = Broker.of(file)
     with blaming(file.path):
         unit = with_reading(file.plant, reading)
-        paths = [Path(one) for one in data] if isinstance(data, list | tuple) else [Path(str(data))]
-        table = open_table(paths, unit)
+        paths = [data] if isinstance(data, str | os.PathLike) else data
+        table = open_table(list(map(Path, paths)), unit)
+        optional = {tag for stage in make_stages(unit).values() for tag in stage.optional_tags}
     selection = Selection.parse(rows, since, until, unit.timezone)
 
     def blocks() -> Iterator[Samples]:
@@ -56,7 +59,9 @@ def publish(
         for _, block in selection.apply(table.blocks()):
             if shift is None:
                 shift = time.time_ns() // 1000 * 1000 - int(block.times[0]) if now else 0
-            yield replace(block, times=block.times + shift).select(unit.inputs or block.tags)
+            yield replace(block, times=block.times + shift).select(
+                unit.inputs or block.tags, optional
+            )
             if progress:
                 progress(table.progress)
 

@@ -23,8 +23,11 @@ from paho.mqtt.properties import Properties
 
 from connectors.mqtt.broker import Broker
 from connectors.payloads import Message
-from connectors.store import WINDOW, Delivery
+from connectors.store import Delivery
 
+# Messages that may be under way. They wait at the broker while the socket is unread, but do not
+# count towards its queue, which is short by default.
+WINDOW = 60_000
 MAX_PACKET = 64 * 2**20  # an MQTT 5 broker does not even send a larger one
 MAX_UNSENT = 10_000  # packets; beyond this, what is sent at QoS 0 is dropped
 

@@ -37,7 +37,7 @@ class Alarm:
 
     def concerns(self, tag: str) -> bool:
         """Whether it is about this one instrument."""
-        own = self.tags == [tag] or self.key == f"instrument:{tag}"
+        own = tag in self.tags and self.key.partition(":")[2] == tag
         return own and self.category in ("instrument", "data")
 
 

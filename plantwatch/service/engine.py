@@ -11,7 +11,7 @@ from structlog.typing import FilteringBoundLogger
 
 from connectors.payloads import Decoder, Message
 from connectors.plantfile import blaming, write_model
-from connectors.store import Store
+from connectors.store import KEPT, Store
 from monitor.alarms.actions import Action, Inspection
 from monitor.alarms.events import Event
 from monitor.errors import InputError
@@ -71,14 +71,14 @@ class Engine:
             self._restore()
 
     def _restore(self) -> None:
-        plant, data = self.setup.file.plant, self.store.load("service")
+        plant, data = self.setup.file.plant, self._load("service")
         saved = unpack(data) if data else {}
         if saved.get("from_file") and plant.model and not self.setup.model:
             raise InputError(
                 f"{self.setup.file.model_path}: This model is gone. Put it back, or take `model` "
                 f"out of {self.setup.file.path} to learn one from the next samples."
             )
-        self._start(self.setup.model or self._learned(), self.store.load("pipeline"))
+        self._start(self.setup.model or self._learned(), self._load("pipeline"))
         if saved:
             self.decoder.restore(saved["decoder"])
             self.heard = saved["heard"]
@@ -89,8 +89,16 @@ class Engine:
             if self.lesson and saved["lesson"]:
                 self.lesson.restore(saved["lesson"])
 
+    def _load(self, name: str) -> bytes | None:
+        try:
+            if data := self.store.load(name):
+                unpack(data)
+        except InputError as error:
+            raise InputError(f"{self.store.path}: Cannot use its state. {error} {KEPT}") from None
+        return data
+
     def _learned(self) -> Model | None:
-        if not (data := self.store.load("model")):
+        if not (data := self._load("model")):
             return None
         model = Model.from_bytes(data)
         try:

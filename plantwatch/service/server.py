@@ -23,6 +23,8 @@ from plantwatch.service.routes import make_app
 
 FIRST_CONNECTION = 3.0  # seconds for which HTTP waits, so that what answers is also subscribed
 
+_ENDINGS = (signal.SIGTERM, signal.SIGINT)
+
 
 @dataclass(frozen=True)
 class Running:
@@ -111,11 +113,13 @@ async def until_stopped(
         reloading.cancel()
     watchdog.cancel()
     log.info("stopped")
+    for number in _ENDINGS:  # all is safe, so another signal need not wait for a long fit
+        asyncio.get_running_loop().remove_signal_handler(number)
 
 
 def stop_signal() -> asyncio.Event:
     stop = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
+    for number in _ENDINGS:
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     return stop
 

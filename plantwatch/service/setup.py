@@ -36,4 +36,5 @@ def while_learning(plant: Plant) -> Plant | None:
     able = [name for name, stage in stages.items() if plant.tags and not stage.needs_model]
     if plant.tags and len(able) == len(stages):
         return None
-    return plant.changed(stages={name: (plant.stages or {}).get(name, {}) for name in able})
+    settings = {name: (plant.stages or {}).get(name, {}) for name in able}
+    return plant.changed(stages=settings, **({} if plant.tags else {"when": None, "mode": None}))

@@ -17,6 +17,7 @@ from connectors.store import Store, StoreError
 from monitor.errors import InputError
 from monitor.operation import RUNNING, UNKNOWN
 from monitor.stages.base import Reading
+from monitor.stages.registry import stage_names
 from plantwatch.service.intake import Intake
 from plantwatch.service.options import Options
 from plantwatch.service.reports import readings_message
@@ -87,6 +88,7 @@ class Unit:
         self._spawn("intake", self.intake.run())
         self._spawn("worker", self.worker.run(self._quiet, self._pass_on))
         self._spawn("file", self._keep_filing())
+        self._note_own_topics()
         self._connect()
 
     async def reload(self, setup: Setup) -> None:
@@ -94,6 +96,7 @@ class Unit:
         before = self.worker.setup.broker
         await self.worker.reload(setup)
         self.slow.clear()
+        self._note_own_topics()
         if setup.broker != before:
             await self._disconnect()
             self._connect()
@@ -125,15 +128,17 @@ class Unit:
             task.cancel()
             await asyncio.wait([task])
 
+    def _note_own_topics(self) -> None:
+        plant = self.worker.setup.file.plant
+        leaves = ["events", "status", "statistics", *stage_names(plant)]
+        self.intake.own_topics = {output_topic(plant, leaf) for leaf in leaves}
+
     def _connect(self) -> None:
         setup = self.worker.setup
         if setup.broker is None:
             return
-        topic = partial(output_topic, setup.file.plant)
-        leaves = ["events", "status", "statistics", *self.worker.snapshot.stages]
-        self.intake.own_topics = set(map(topic, leaves))
         session = f"plantwatch{self.store.facts['session']}"  # within what every broker allows
-        will = topic("status"), self._status("offline")
+        will = output_topic(setup.file.plant, "status"), self._status("offline")
         self.link = Link(setup.broker, session, will, self.intake.receive, self._log)
         before = json.loads(self.store.facts.get("topics", "[]"))
         stale = [old for old in before if old not in setup.broker.settings.topics]

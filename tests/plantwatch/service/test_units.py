@@ -7,6 +7,8 @@ from plantwatch.service.options import Shard
 from tests.plantwatch.service.plants import PROBE, START, messages, rows, stream, write_plant
 from tests.programs import free_port, request, wait_for
 
+REJECTED = "plantwatch_rejected_total"
+
 
 def test_one_units_failure_leaves_the_others_running(tmp_path, broker, serve):
     (tmp_path / "bad.model").write_text("not a model")
@@ -116,14 +118,15 @@ def test_bad_messages_are_counted_and_any_name_stays_text(tmp_path, broker, serv
     rest = f"[tags]\n{json.dumps(tag)} = {{}}\nF1 = {{}}\n[stages.probe]"
     service = serve(write_plant(tmp_path, broker, name, rest, file="odd"))
     junk = [b"\xff\x00", b"{", b"[" * 100_000, b" " * 20_000_000]
-    late, future = rows(-50, -49), [{"timestamp": "2200-01-01T00:00:00Z", "F1": 1}]
-    good = [{"timestamp": START + i, tag: 500} for i in range(3)]
+    times = *range(START, START + 5), START - 50, "2099-01-01T00:00:00Z", START + 5
+    stamped = [{"timestamp": moment, tag: 500, "F1": 1} for moment in times]
     with broker.listen("plantwatch/+/events") as heard:
-        broker.publish("in/odd", [good[0], *junk, good[1], *late, *future, good[2]] + [b"}"] * 50)
-        service.until(lambda: service.metric("messages_total") == 59)
-        service.wait_for_samples(3, unit=name)
-        assert service.metric("last_sample_timestamp_seconds") == START + 2
-        assert service.metric("rejected_total") == 56
+        broker.publish("in/odd", [*stamped[:2], *junk, *stamped[2:]] + [b"}"] * 50)
+        service.until(lambda: service.metric("messages_total") == 62)
+        assert service.metric("samples_total", unit=name) == 6
+        assert service.metric("last_sample_timestamp_seconds") == START + 5
+        counts = {one.labels["reason"]: one.value for one in service.series(REJECTED) if one.value}
+        assert counts == {"malformed": 52, "too_deep": 1, "too_large": 1, "late": 1, "future": 1}
         assert service.metric("alarm_active", unit=name, tag=tag) == 1
         assert [(event["unit"], event["tags"]) for event in wait_for(heard.events)] == [
             (name, [tag])
