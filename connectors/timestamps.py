@@ -29,7 +29,7 @@ _ZONES |= {"mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4, "cdt": -5, "mst
 _ZONES |= {"mdt": -6, "pst": -8, "pdt": -7, "jst": 9, "aest": 10, "aedt": 11}
 
 _CLOCK = re.compile(
-    r"(?:^|(?<=[\st_,-]))(\d\d?):(\d\d)(?::(\d\d)(?:[.,:](\d{1,12}))?)?\s*(?:([ap])\.?m\.?)?"
+    r"(?:^|(?<=[\st_,-])|(?<=\d{4}:))(\d\d?):(\d\d)(?::(\d\d)(?:[.,:](\d{1,12}))?)?\s*(?:([ap])\.?m\.?)?"
     r"\s*([a-z]{1,4})?\s*(?:([+-])(\d\d?)(?::?(\d\d))?)?(?:\s?\[[\w/+-]+\]| utc)?( \d{4})?$"
 )
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[t _-]?(\d\d)(\d\d)(\d\d)(?!\d)")
@@ -59,7 +59,7 @@ def split_time(text: str) -> tuple[str, int | None, int | None] | None:
     offset = _ZONES[zone] * 3600 * SECOND if zone else None
     if sign:
         offset = int(f"{sign}1") * (int(hours) * 3600 + int(minutes or 0) * 60) * SECOND
-    return text[: found.start()].rstrip("t_,- \t") + (year or ""), clock, offset
+    return text[: found.start()].rstrip("t_,-: \t") + (year or ""), clock, offset
 
 
 @lru_cache(maxsize=4096)

@@ -1,7 +1,10 @@
 """What historians and gateways call the parts of a reading, in files and messages alike."""
 
 import re
+import unicodedata
 from functools import lru_cache
+
+from monitor.samples import fold
 
 # Each in order of preference, as `word` reduces it.
 TIME = tuple(
@@ -34,4 +37,9 @@ def word(name: str) -> str:
     >>> word(" Time_Stamp (UTC)")
     'timestamp'
     """
-    return re.sub(r"\([^()]*\)|\[[^\[\]]*\]|[\W_]", "", name[:200].casefold())
+    return re.sub(r"\([^()]*\)|\[[^\[\]]*\]|[\W_]", "", plain(name[:200]))
+
+
+def plain(name: str) -> str:
+    """Reduce a tag's name to what stays the same whatever its case, spacing and Unicode form."""
+    return fold(name if name.isascii() else unicodedata.normalize("NFKC", name))

@@ -11,11 +11,10 @@ from connectors.files.ledger import Ledger
 from connectors.files.reader import filled, settle_date_order
 from connectors.files.sheet import Sheet
 from connectors.values import parse_value
-from connectors.vocabulary import word
+from connectors.vocabulary import plain, word
 from monitor.alarms.actions import Inspection
 from monitor.errors import InputError, listing, suggest
 from monitor.plant import Plant
-from monitor.samples import fold
 
 _HEADINGS = {
     "tag": ("instrument", "meter", *vocabulary.TAG),
@@ -78,7 +77,7 @@ def _inspection(time: int, cells: dict[str, str], heading: str, plant: Plant) ->
         raise InputError(f"{cells['time']!r:.60} is not a time. Write it like 2025-03-12 20:00.")
     tag = cells["tag"]
     if tag not in plant.tags:
-        tag = next((name for name in plant.tags if fold(name) == fold(tag)), tag)
+        tag = next((name for name in plant.tags if plain(name) == plain(tag)), tag)
     if not tag or (plant.tags and tag not in plant.tags):
         hint = suggest(tag, plant.tags) or f" The tags are {listing(plant.tags)}."
         raise InputError(f"Unknown tag {tag!r:.60}.{hint}")

@@ -13,6 +13,7 @@ from connectors.values import is_state_word, parse_number, parse_value, quality_
 from monitor.arrays import Bools, Floats, Ints
 from monitor.plant.inputs import DecimalMark
 
+_ISO = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9:.]+(Z|[+-][0-9:]+)?$"
 _PLAIN = {
     "point": r"^[+-]?[0-9]+(\.[0-9]*)?([eE][+-]?[0-9]{1,2})?$",
     "comma": r"^[+-]?[0-9]+(,[0-9]*)?([eE][+-]?[0-9]{1,2})?$",
@@ -78,6 +79,9 @@ class Census:
     def add(self, column: pa.Array) -> None:
         if pa.types.is_timestamp(column.type):
             self.times += len(column) - column.null_count
+            return
+        if is_text(column) and (iso := flags(pc.match_substring_regex(column, _ISO))).all():
+            self.times += len(iso)  # the usual case, told quickly
             return
         values, words = to_numbers(column, "point")
         self.numbers += int(np.count_nonzero(~np.isnan(values)))

@@ -15,10 +15,11 @@ import numpy as np
 import pyarrow as pa
 
 from connectors import vocabulary
+from connectors.files.decoding import SheetOfText, Text
 from connectors.files.heading import HEAD_ROWS, find_heading, kind
 from connectors.files.ledger import Ledger
 from connectors.files.sheet import BLOCK_CELLS, BLOCK_ROWS, Batch, Row, Sheet, opened
-from connectors.files.text import Text, TextSheet
+from connectors.files.text import Delimited
 from monitor.errors import InputError, listing
 from monitor.plant import Plant
 from monitor.plant.inputs import DecimalMark
@@ -44,8 +45,8 @@ def open_sheet(path: Path, plant: Plant) -> Sheet:
     else:
         text = Text(path, plant.input.encoding)
         first = next(text.chunks(), (b"", 0))[0]
-        is_json = re.match(rb'\s*(```\w*\s*)?(\[\s*)?\{\s*["}]', first)
-        sheet = JsonSheet(text, listed=bool(is_json[2])) if is_json else TextSheet(text, plant)
+        is_json = re.match(rb'\s*+((?:```|#|//).*+\s*+)*+(\[\s*)?\{\s*["}]', first)
+        sheet = JsonSheet(text, listed=bool(is_json[2])) if is_json else Delimited(text, plant)
     if len(sheet.names) > MAX_COLUMNS:
         raise InputError(
             f"{path}: It has {len(sheet.names):,} columns; the most is {MAX_COLUMNS:,}."
@@ -184,12 +185,12 @@ def _text(cell: object) -> str:
     return "" if cell is None else str(cell).encode(errors="replace").decode()
 
 
-class JsonSheet(Sheet):
+class JsonSheet(SheetOfText):
     """An object on each line, or one list of objects. Nested keys are joined with dots."""
 
     def __init__(self, text: Text, *, listed: bool) -> None:
-        super().__init__(text.path)
-        self._text, self._listed = text, listed
+        super().__init__(text)
+        self._listed = listed
         self.line_word = "item" if listed else "line"
         self._progress = 0.0
         names: dict[str, str] = {}
@@ -205,17 +206,17 @@ class JsonSheet(Sheet):
 
     def _items(self) -> Iterator[tuple[int, object]]:
         if self._listed:
-            whole = b"".join(data for data, _ in self._text.chunks())
+            whole = b"".join(data for data, _ in self.text.chunks())
             try:
                 yield from enumerate(json.loads(whole), start=1)
             except (ValueError, RecursionError) as error:
                 raise InputError(f"{self.path}: It is not valid JSON: {error}.") from None
             return
         line = 0
-        for data, self._progress in self._text.chunks():  # noqa: B020
+        for data, self._progress in self.text.chunks():  # noqa: B020
             for line, content in enumerate(data.split(b"\n")[:-1], line + 1):  # noqa: B020
                 try:
-                    yield line, json.loads(content.decode()) if content.strip() else {}
+                    yield line, json.loads(content.decode().rstrip(", ")) if content.strip() else {}
                 except (ValueError, RecursionError):
                     yield line, None
 

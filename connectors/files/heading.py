@@ -59,9 +59,10 @@ def find_heading(head: Sequence[Row], known: Collection[str] = ()) -> Heading | 
         is_data = row[clock] == "t" if clock is not None else all(row[c] != "s" for c in data)
         # A remark such as "Exported, 2025-03-12" is narrower than the table.
         begun = any(len(kinds[p].rstrip()) >= span for p in (*above, *[position] * full))
-        if is_data and filled and begun and not _are_wavelengths(rows, position):
+        units = bool(above) and not {"n", "t"} & set(row) and _are_units(rows[position][1])
+        if is_data and filled and begun and not (units or _are_wavelengths(rows, position)):
             break
-        if full:
+        if full or units:
             above.append(position)
     else:
         return _plain(rows)
@@ -71,7 +72,7 @@ def find_heading(head: Sequence[Row], known: Collection[str] = ()) -> Heading | 
         if titles and sum(map(bool, titles[-1])) > 1:  # a heading with many blanks
             return Heading(titles[-1], [], rows[position][0] - 1)
         return Heading([""] * width, [], rows[position][0] - 1, named=False)
-    return _choose(rows, kinds, above, known)
+    return _choose(rows, kinds, above, known, timed=clock is not None)
 
 
 def _data_columns(kinds: Sequence[str]) -> tuple[list[int], int | None]:
@@ -110,15 +111,23 @@ def _are_units(cells: Sequence[str]) -> bool:
 
 
 def _choose(
-    rows: Sequence[Row], kinds: Sequence[str], above: list[int], known: Collection[str]
+    rows: Sequence[Row],
+    kinds: Sequence[str],
+    above: list[int],
+    known: Collection[str],
+    *,
+    timed: bool,
 ) -> Heading:
     """Pick the names among rows of groups, names, descriptions and units."""
     above = [p for p in above if not rows[p][1][0].startswith("#")] or above
-    wordy = [p for p in above if kinds[p].count("s") > kinds[p].count("n")] or above[:1]
+    wordy = [p for p in above if kinds[p].count("s") > kinds[p].count("n") or "n" not in kinds[p]]
+    wordy = wordy or above[:1]
 
     def merit(position: int) -> tuple[int, ...]:
         cells = rows[position][1]
-        named = sum(word(cell) in vocabulary.TIME + vocabulary.VALUE for cell in cells)
+        named = sum(
+            word(cell) in vocabulary.TIME + vocabulary.VALUE + vocabulary.TAG for cell in cells
+        )
         adjoins = rows[wordy[-1]][0] - rows[position][0] == wordy[-1] - position
         distinct = len(set(filter(None, cells[1:])))
         matches = sum(fold(cell) in known for cell in cells)
@@ -129,9 +138,10 @@ def _choose(
     names[0] = re.sub(r"^# +", "", names[0])
     if best:
         names = _qualified(names, rows[best - 1][1])
-    units = next((rows[p][1] for p in wordy if p != best and _are_units(rows[p][1])), [])
-    units = ["" if unit == "-" else unit.strip("[]()") for unit in units]
-    return Heading(names, units, rows[wordy[-1]][0])
+    found = [p for p in wordy if p != best and _are_units(rows[p][1])][:1]
+    units = ["" if unit == "-" else unit.strip("[]()") for p in found for unit in rows[p][1]]
+    # Where rows have times, any other row of text is left to be counted as one that has none.
+    return Heading(names, units, rows[max([best, *found]) if timed else wordy[-1]][0])
 
 
 def _qualified(names: list[str], groups: Sequence[str]) -> list[str]:

@@ -10,6 +10,24 @@ from connectors.files.reader import Rows
 from connectors.files.sheet import BLOCK_ROWS, Sheet
 from monitor.arrays import Ints
 from monitor.operation import GAP
+from monitor.times import SECOND
+
+_ROUND = (0.001, 0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 3, 4, 5, 10, 15, 20, 30, 60, 120, 180)
+_ROUND_PERIODS = np.array([*_ROUND, 300, 600, 900, 1800, 3600, 7200, 14_400, 28_800, 86_400])
+
+
+def round_period(seconds: float) -> float:
+    """Return the nearest of the periods that people choose."""
+    return float(_ROUND_PERIODS[np.abs(np.log(_ROUND_PERIODS / seconds)).argmin()])
+
+
+def usual_period(steps: Ints) -> float:
+    """Return the middle step in seconds, without the digits that are only jitter."""
+    middle = int(np.sort(steps)[(len(steps) - 1) // 2])
+    if (steps == middle).mean() > 0.3:
+        return middle / SECOND
+    nearest = round_period(middle / SECOND)
+    return nearest if abs(nearest * SECOND / middle - 1) < 0.05 else float(f"{middle / SECOND:.3g}")
 
 
 def direction(times: Ints) -> str:

@@ -113,6 +113,7 @@ class Reader:
             column
             for column, count in enumerate(census)
             if not (count.numbers or count.times) and names[column]
+            if not count.words or len(self.head.columns[column].unique()) < 3  # else plainly text
             if self.layout.kind != "long" and fold(names[column]) not in ignored
         ]
         first, times = list(blank), self.layout.times

@@ -10,6 +10,7 @@ from connectors.assembler import Readings
 from connectors.files.cells import blanks, distinct, to_quality_codes
 from connectors.files.clocks import Zone
 from connectors.files.ledger import Ledger
+from connectors.files.ordering import round_period, usual_period
 from connectors.files.reader import Reader
 from connectors.files.sheet import Batch
 from connectors.values import is_state_word
@@ -20,9 +21,6 @@ from monitor.times import SECOND
 
 Key = tuple[str, str]
 """A tag's name, and the measurement or device that it belongs to."""
-
-_ROUND = (0.001, 0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 3, 4, 5, 10, 15, 20, 30, 60, 120, 180)
-_ROUND_PERIODS = np.array([*_ROUND, 300, 600, 900, 1800, 3600, 7200, 14_400, 28_800, 86_400])
 
 
 class Part(NamedTuple):
@@ -167,7 +165,6 @@ class Separate:
         common = found[counts >= max(0.1 * len(steps), 2)]
         if len(common) and (steps % common[0] == 0).mean() > 0.9:
             return float(common[0]) / SECOND  # a scan, of which only the changes may be kept
-        usual = float(np.quantile(steps, 0.5, method="lower")) / SECOND
-        nearest = float(_ROUND_PERIODS[np.abs(np.log(_ROUND_PERIODS / usual)).argmin()])
+        usual = usual_period(steps)
         steady = (np.abs(steps / SECOND - usual) < 0.1 * usual).mean() > 0.7
-        return float(f"{usual:.2g}") if steady and abs(nearest / usual - 1) > 0.05 else nearest
+        return usual if steady else round_period(usual)

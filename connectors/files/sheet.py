@@ -63,6 +63,11 @@ class Sheet(ABC):
     ) -> Iterator[Batch]:
         """Read from the start. Columns in `numeric` may come as numbers, which is faster."""
 
+    @property
+    def guessed(self) -> bool:
+        """Whether its code page had to be assumed."""
+        return False
+
     def place(self, line: int) -> str:
         return place(self.path, line, self.line_word)
 

@@ -1,5 +1,6 @@
 """One or more files as a stream of samples."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
@@ -12,15 +13,16 @@ import numpy as np
 from connectors.assembler import Assembler
 from connectors.files.clocks import Zone
 from connectors.files.ledger import Ledger
-from connectors.files.ordering import direction, in_time_order
+from connectors.files.ordering import direction, in_time_order, usual_period
 from connectors.files.reader import Reader, settle_date_order
 from connectors.files.separate import Separate
 from connectors.files.sheet import BLOCK_ROWS
 from connectors.timestamps import LATEST, UNTIMED_START
+from connectors.vocabulary import plain
 from monitor.errors import InputError, listing, suggest
 from monitor.plant import Plant
 from monitor.plant.unit import MAX_NAME, MAX_TAGS
-from monitor.samples import Samples, fold
+from monitor.samples import Samples
 from monitor.times import SECOND, format_duration, iso
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".parquet", ".xlsx", ".jsonl", ".ndjson", ".gz")
@@ -33,8 +35,8 @@ class Table:
         self._plant = plant
         self._notes = [note for reader in readers for note in reader.sheet.notes]
         self._ledger = Ledger()
-        self._spellings = {fold(tag): tag for tag in plant.tags}
-        self._ignored = set(map(fold, plant.input.ignore))
+        self._spellings = {plain(tag): tag for tag in plant.tags}
+        self._ignored = set(map(plain, plant.input.ignore))
         self._rows = 0
         self._span: list[int] = []
         self._separate: Separate | None = None
@@ -63,8 +65,10 @@ class Table:
             self.units = {one.name: one.unit for one in series if one.unit}
             self.period = self._usual_step()
             self._note_absent(readers, sets)
-        self.left_out = {n: why for n, why in self.left_out.items() if n not in set(self.tags)}
+        kept = set(self.tags)
+        self.left_out = {n: why for n, why in self.left_out.items() if n not in kept}
         self._check(readers)
+        self._note_doubts(readers)
 
     @property
     def timed(self) -> bool:
@@ -73,18 +77,18 @@ class Table:
 
     def _spelling(self, name: str) -> str | None:
         """Spell a tag as the plant or an earlier file does; None if it is to be ignored."""
-        if fold(name) in self._ignored:
+        if plain(name) in self._ignored:
             return None
-        return name if name in self._plant.tags else self._spellings.setdefault(fold(name), name)
+        return name if name in self._plant.tags else self._spellings.setdefault(plain(name), name)
 
     def _name(self, reader: Reader) -> None:
         if reader.layout.kind == "long":
             return
-        folded = Counter(fold(series.name) for series in reader.layout.series)
+        folded = Counter(plain(series.name) for series in reader.layout.series)
         seen: Counter[str] = Counter()
         for series in reader.layout.series:
             name = series.name
-            if folded[fold(name)] == 1:
+            if folded[plain(name)] == 1:
                 name = self._spelling(name) or name
             seen[name] += 1
             series.name = name if seen[name] == 1 else f"{name} ({seen[name]})"
@@ -113,8 +117,10 @@ class Table:
     def _usual_step(self) -> float | None:
         if not self.timed:
             return self._readers[0].sheet.period
-        steps = np.concatenate([np.diff(np.unique(times)) for times in self._heads.values()])
-        return int(np.sort(steps)[(len(steps) - 1) // 2]) / SECOND if len(steps) else None
+        steps = np.concatenate(
+            [np.diff(np.unique(t)) for t in self._heads.values()], dtype=np.int64
+        )
+        return usual_period(steps) if len(steps) else None
 
     def _note_absent(self, readers: list[Reader], sets: list[set[str]]) -> None:
         for reader, names in zip(readers, sets, strict=True):
@@ -135,16 +141,25 @@ class Table:
             raise InputError(f"{path}: It has {len(self.tags):,} tags; the most is {MAX_TAGS:,}.")
         if len(longest := max(self.tags, key=len)) > MAX_NAME:
             raise InputError(f"{path}: The name {longest[:40]!r}... has over {MAX_NAME} letters.")
+
+    def _note_doubts(self, readers: list[Reader]) -> None:
+        path = readers[0].sheet.path
         names = [*self.tags, *self.left_out, *(n for r in readers for n in r.sheet.names)]
-        present = set(map(fold, names))
+        present = set(map(plain, names))
         self._notes += [
             f"There is no column {name!r} to ignore.{suggest(name, names)}"
             for name in self._plant.input.ignore
-            if fold(name) not in present
+            if plain(name) not in present
         ]
         unread = [n for n, why in self.left_out.items() if why in ("it holds text", "it is empty")]
         if unread and not self._plant.tags:
             self._notes.append(f"Left out for want of numbers: {listing(unread, 6)}.")
+        guessed = [reader.sheet.path for reader in readers if reader.sheet.guessed]
+        if guessed and re.search(r"[^\x00-\x7f°²³µ]", "".join([*names, *self.units.values()])):
+            self._notes.append(
+                f"{guessed[0]} is not Unicode, and was read as Windows-1252. "
+                "If its names look wrong, give --encoding."
+            )
         for reader in readers[:1]:
             if any(time.style == "elapsed" for time in reader.layout.times):
                 self._notes.append(

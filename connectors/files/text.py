@@ -1,6 +1,5 @@
-"""Delimited text, in whatever encoding and with whatever separator it was saved."""
+"""Delimited text, with whatever separator it was saved."""
 
-import codecs
 import csv
 import io
 import re
@@ -9,108 +8,31 @@ from collections.abc import Collection, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
 from itertools import islice
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
+from connectors.files.decoding import SheetOfText, Text
 from connectors.files.heading import HEAD_ROWS, find_heading, kind
 from connectors.files.ledger import Ledger, place
-from connectors.files.sheet import Batch, Row, Sheet, opened
+from connectors.files.sheet import Batch, Row
 from monitor.errors import InputError
 from monitor.plant import Plant
 from monitor.plant.inputs import DecimalMark
 from monitor.samples import fold
 
-MAX_LINE = 16 * 2**20
 TEP_TAGS = (*(f"XMEAS_{i}" for i in range(1, 42)), *(f"XMV_{i}" for i in range(1, 12)))
 
-_FIRST_CHUNK = 2**18
-_CHUNK = 2**21
-_WORKERS = 2
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_WORKERS = min(max(pa.cpu_count(), 2), 6)
 _SPACES = re.compile(r'"[^"\n]*"|\S+(?: \d\d?:\d\d\S*(?: [AP]M)?)?')
 
 
-class Text:
-    """A file's text as UTF-8, in chunks of whole lines that end in a line feed."""
-
-    def __init__(self, path: Path, encoding: str | None) -> None:
-        self.path = path
-        self.guessed = False
-        """Whether some of it was not UTF-8, and was read as Windows-1252."""
-        with opened(path) as (content, _):
-            start = content.read(4096)
-        self._encoding = next((name for mark, name in _MARKS if start.startswith(mark)), encoding)
-        if self._encoding is None and start.count(0) > len(start) / 4:
-            self._encoding = "utf-16-le" if start[1::2].count(0) > len(start) / 4 else "utf-16-be"
-
-    def chunks(self) -> Iterator[tuple[bytes, float]]:
-        """Yield each chunk with the share of the file that has been read."""
-        with opened(self.path) as (content, file):
-            total = max(self.path.stat().st_size, 1)
-            decoder = codecs.getincrementaldecoder(self._encoding or "utf-8")()
-            rest, size = b"", _FIRST_CHUNK
-            while data := content.read(size):
-                data = rest + (self._decode(decoder, data) if self._encoding else data)
-                cut = _last_break(data)
-                if len(data) - cut > MAX_LINE:
-                    raise InputError(
-                        f"{self.path}: A line is longer than {MAX_LINE // 2**20} MB. "
-                        "Is this a table?"
-                    )
-                rest, size = data[cut:], _CHUNK
-                if cut:
-                    yield self._clean(data[:cut]), file.tell() / total
-            if rest := rest.rstrip(b"\x1a\0"):
-                yield self._clean(rest + b"\n"), 1.0
-
-    def _decode(self, decoder: codecs.IncrementalDecoder, data: bytes) -> bytes:
-        try:
-            return decoder.decode(data).encode()
-        except UnicodeError as error:
-            raise InputError(
-                f"{self.path}: It is not {self._encoding} throughout ({error}). "
-                "Name its code page with --encoding."
-            ) from None
-
-    def _clean(self, data: bytes) -> bytes:
-        if b"\r" in data:
-            data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        if data.isascii():
-            return data
-        try:
-            return data.decode().replace("\ufeff", "").encode()
-        except UnicodeDecodeError:
-            self.guessed = True
-            return data.decode("cp1252", errors="replace").encode()
-
-
-def _last_break(data: bytes) -> int:
-    """Return the end of the last whole line, if possible one that leaves no quote open."""
-    last = cut = (data.rfind(b"\n") + 1) or (data.rfind(b"\r", 0, -1) + 1)
-    quotes = data.count(b'"', 0, cut) if b'"' in data else 0
-    for _ in range(100):
-        if not quotes % 2:
-            return cut
-        before = data.rfind(b"\n", 0, max(cut - 1, 0)) + 1
-        quotes, cut = quotes - data.count(b'"', before, cut), before
-    return last
-
-
-class TextSheet(Sheet):
+class Delimited(SheetOfText):
     """CSV and its kin. Arrow reads the regular chunks, and Python's reader the others."""
 
     def __init__(self, text: Text, plant: Plant) -> None:
-        super().__init__(text.path)
-        self._text = text
+        super().__init__(text)
         self._turned: list[Row] | None = None
         start = self._start()
         self._separator = _separator(start)
@@ -125,15 +47,10 @@ class TextSheet(Sheet):
         self._width = max(set(lengths), key=lengths.count, default=len(self.names))
         if not self.named and ".dat" in self.path.name.lower():
             self._name_tennessee_eastman()
-        if text.guessed and re.search(r"[^\x00-\x7f°²³µ]", "".join(self.names + self.units)):
-            self.notes.append(
-                f"{self.path} is not Unicode, and was read as Windows-1252. "
-                "If its names look wrong, give --encoding."
-            )
 
     def _start(self) -> str:
         start = b""
-        with closing(self._text.chunks()) as chunks:  # type: ignore[type-var]
+        with closing(self.text.chunks()) as chunks:
             for data, _ in chunks:
                 start += data
                 if start.count(b"\n") > 20:
@@ -148,7 +65,7 @@ class TextSheet(Sheet):
         if len(self.names) != len(TEP_TAGS):  # the normal training set has a row for each tag
             rows = (
                 cells
-                for data, _ in self._text.chunks()
+                for data, _ in self.text.chunks()
                 for _, cells in self._rows(data.decode(), 1)
                 if cells
             )
@@ -212,7 +129,7 @@ class TextSheet(Sheet):
         waiting: deque[tuple[bytes, float, Future[list[pa.Array] | None]]] = deque()
         skip, ahead = self._skip, 0
         with ThreadPoolExecutor(_WORKERS) as pool:
-            for chunk, progress in self._text.chunks():
+            for chunk, progress in self.text.chunks():
                 *skipped, data = chunk.split(b"\n", skip) if skip else [chunk]
                 skip -= len(skipped)
                 if data:

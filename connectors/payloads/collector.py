@@ -14,6 +14,7 @@ from monitor.stored import Tree
 from monitor.times import SECOND
 
 MOST_WAITING = 20_000  # readings; a stream played faster than this in `max_delay` waits less
+_SOME_TIME = NEVER + 1  # marks a tag that has a value, but has not reported on the grid
 
 
 class Collector:
@@ -47,7 +48,7 @@ class Collector:
             self._latest += [NEVER] * len(new)
 
     def heard(self, column: int) -> bool:
-        return self._latest[column] != NEVER or any(c == column for _, c in self._waiting)
+        return self._latest[column] != NEVER
 
     def lacked(self, columns: Iterable[int]) -> bool:
         """Whether the last sample had none of these columns."""
@@ -73,6 +74,9 @@ class Collector:
             self._advance(time, received)
         if part.role == "piece":
             self._progress(time, list(fresh))
+        else:
+            for column in fresh:
+                self._latest[column] = max(self._latest[column], _SOME_TIME)
         if len(self._waiting) > MOST_WAITING + 4 * len(self._latest):
             self._relieve()
 
@@ -156,7 +160,7 @@ class Collector:
     def _next(self) -> int:
         if self._whole:
             return self._whole[0] + self.assembler.period
-        return NEVER + 1 if self.assembler.next is None else self.assembler.next
+        return _SOME_TIME + 1 if self.assembler.next is None else self.assembler.next
 
     def _readings(self) -> Readings:
         keys = np.array(list(self._waiting), np.int64).reshape(-1, 2)

@@ -4,16 +4,15 @@ import re
 from collections.abc import Iterable
 
 from connectors.payloads.parts import RefusedError
-from connectors.vocabulary import VALUE
+from connectors.vocabulary import VALUE, plain
 from monitor.plant import Plant
 from monitor.plant.unit import MAX_NAME, MAX_TAGS
-from monitor.samples import fold
 
 _MOST_REMEMBERED = 100_000
 
 
 def _key(name: str) -> str:
-    return re.sub(r"[/\\;=]", ".", fold(name)).strip(".")
+    return re.sub(r"[/\\;=]", ".", plain(name)).strip(".")
 
 
 class Names:

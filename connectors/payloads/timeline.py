@@ -102,14 +102,17 @@ class Timeline:
             self._drop()
         elif self._held and self._times[-1] > part.time + self.leap:
             self._drop(after=part.time + self.leap)
-        # In a stream that is under way, a step back is counted at once, whatever comes of it.
-        counted = not ahead and self._support >= FEW
-        if counted:
+        # What is almost surely wrong is counted at once, whatever comes of it.
+        counted = self._is_wild(part.time, received) if ahead else self._support >= FEW
+        if counted and ahead:
+            self._reject("future", f"Its time, {iso(part.time)}, is years ahead.")
+        elif counted:
             self._reject("late", f"Its time, {iso(part.time)}, is before the last sample's.")
         self._keep(Held(part, received, counted))
+        room = max(MOST_HELD, MANY * len(self._collector.assembler.tags))
         if self._is_confirmed():
             self._follow()
-        elif self._size > MOST_HELD or (len(self._times) > MANY and not self._keeps_pace()):
+        elif self._size > room or (len(self._times) > MANY and not self._keeps_pace()):
             self._drop()
 
     def _keep(self, entry: Held) -> None:
@@ -121,6 +124,9 @@ class Timeline:
     def _is_ahead(self) -> bool:
         return self.last is None or self._times[0] > self.last
 
+    def _is_wild(self, time: int, received: int) -> bool:
+        return time > max(received, self.last or 0) + 365 * DAY
+
     def _keeps_pace(self) -> bool:
         waited = self._held[-1].received - self._held[0].received
         return waited / 2 <= self._times[-1] - self._times[0] <= 2 * waited
@@ -130,7 +136,7 @@ class Timeline:
         if count >= FEW and received - self._held[0].received >= PATIENCE and self._keeps_pace():
             return True
         if self._is_ahead():
-            return count >= (MANY if time > max(received, self.last or 0) + 365 * DAY else FEW)
+            return count >= (MANY if self._is_wild(time, received) else FEW)
         first, forgotten, _ = self._ends
         if first is not None and forgotten is not None and first <= time <= forgotten:
             return False  # it may have come before, too long ago to remember
@@ -155,19 +161,20 @@ class Timeline:
             if part.time <= after:
                 self._keep(Held(part, received, counted))
             elif self.last is None or part.time > self.last:
-                self._reject(
-                    "future", f"An earlier message's time, {iso(part.time)}, was far ahead."
-                )
+                if not counted:
+                    self._reject("future", f"An earlier time, {iso(part.time)}, was far ahead.")
             elif part.role != "row" and self._collector.is_news(part):
                 self._collector.add(part._replace(role="standing"), self._received)
             elif not counted:
-                self._reject("late", f"An earlier message's time, {iso(part.time)}, was past.")
+                self._reject("late", f"An earlier time, {iso(part.time)}, was past.")
 
     def tick(self, now: int) -> None:
         """Believe a gap of modest length once nothing has contradicted it for a while."""
         if self._held and self._is_ahead() and now - self._held[-1].received >= self._delay:
             if self.last is None:
                 likely = len(self._times) >= FEW
+            elif self.last <= now + self.leap < self._times[0]:
+                likely = False  # it has not come yet
             else:
                 periods = (self._times[0] - self.last) / self._period
                 likely = periods <= 1000 or (len(self._times) > 1 and self._times[0] < now + DAY)

@@ -70,6 +70,13 @@ def test_a_last_message_after_a_gap_is_not_held_for_ever(stream):
     assert stream.times == [PAST, PAST + 1, PAST + 100]
 
 
+def test_silence_does_not_confirm_a_time_that_is_yet_to_come(stream):
+    stream.play([NOW, NOW + 600])
+    stream.wait(6)
+    stream.play([NOW + 6])
+    assert (stream.times, stream.rejected) == ([NOW, NOW + 6], {"future": 1})
+
+
 def test_a_stream_may_run_ahead_of_the_wall_clock():
     stream = Stream(sample_period="1h")
     times = list(range(NOW, NOW + 400 * 86_400, 3600))
