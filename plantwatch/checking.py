@@ -10,6 +10,7 @@ from connectors.plantfile import PlantFile, blaming, read_model, read_plant
 from monitor.balances import gross
 from monitor.balances.design import design, explain
 from monitor.balances.flowsheet import Flowsheet
+from monitor.balances.noise import Noise
 from monitor.balances.suspects import Suspects
 from monitor.errors import InputError, listing
 from monitor.model import Model
@@ -69,7 +70,9 @@ def _balances(sheet: Flowsheet, learned: Tree) -> dict[str, Any]:
     settings = shared_settings(sheet.plant)
     suspects, plan = Suspects(sheet, settings.leaks), design(sheet, learned, settings.period)
     tests = gross.distinct(plan.fit, suspects.mask)
-    alpha = gross.two_of_three_alpha(settings.false_flag_rate, tests, 0.0)
+    carry = Noise(sheet, learned).carry(settings.period)
+    alpha = (sheet.plant.stages or {}).get("reconcile", {}).get("alpha")
+    alpha = float(alpha or gross.two_of_three_alpha(settings.false_flag_rate, tests, carry))
     return {"period": settings.period, **explain(plan, suspects, gross.sidak_limit(alpha, tests))}
 
 

@@ -43,12 +43,15 @@ def global_limit(alpha: float, rank: int) -> float:
 
 @lru_cache(256)
 def two_of_three_alpha(rate: float, tests: int, correlation: float) -> float:
-    """Return the level at which some test fails twice in three periods at about this rate."""
+    """Return the level at which some test fails twice in three periods at half this rate.
+
+    The other half is room for sigmas that are a little off.
+    """
     limits, tests = np.linspace(0.5, 8, 1500), max(tests, 1)
     twice = np.zeros(len(limits))
     for r in (correlation, -correlation, correlation**2, -(correlation**2)):
         twice += 2 * (ndtr(-limits) - 2 * owens_t(limits, np.sqrt((1 - r) / (1 + r))))
-    limit = limits[min(int((tests * twice > rate).sum()), len(limits) - 1)]
+    limit = limits[min(int((tests * twice > rate / 2).sum()), len(limits) - 1)]
     return float(min(0.5, -np.expm1(tests * np.log1p(-2 * ndtr(-limit)))))
 
 

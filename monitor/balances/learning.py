@@ -27,7 +27,7 @@ LAGS = (1, 2, 4, 8, 16, 32)
 ROUNDS = 12
 
 _CORRELATIONS = np.concatenate([np.arange(0, 0.9, 0.01), np.arange(0.9, 0.981, 0.005)])
-_SIGNIFICANT = 1e-3
+_SIGNIFICANT = 0.01
 
 
 @dataclass
@@ -269,7 +269,9 @@ def _standing(sheet: Flowsheet, series: Floats, enough: Bools, fit: Fit, solved:
     parts = np.array([part.mean(axis=0) for part in np.array_split(moves, min(9, len(moves)))])
     distances = np.array([fit.adjust((parts - part).T)[2] for part in parts])
     middle = distances[np.median(distances, axis=1).argmin()]
-    near = middle <= max(18 * global_limit(_SIGNIFICANT, fit.structure.rank), np.median(middle))
+    near = middle <= max(
+        18 * global_limit(_SIGNIFICANT, fit.structure.rank), np.quantile(middle, 0.35)
+    )
     return np.asarray(parts[near].mean(axis=0))
 
 

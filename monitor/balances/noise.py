@@ -18,6 +18,8 @@ def mean_inflation(correlation: Any, samples: Any) -> Floats:
     [1.0, 1.8, 9.0]
     """
     r = np.asarray(correlation)
+    if not r.any():
+        return np.ones(np.broadcast(r, samples).shape)
     return np.asarray((1 + r) / (1 - r) - 2 * r * (1 - r**samples) / (samples * (1 - r) ** 2))
 
 
@@ -41,6 +43,11 @@ class Noise:
         self.usable = sheet.metered & (self.amount + self.share > 0)
         self.unknown = ~self.usable
         self.unknown[sheet.leaks] = False
+
+    def carry(self, period: int) -> float:
+        """Return the largest correlation between the errors of neighbouring periods' means."""
+        r = self.correlation.max(initial=0.0)
+        return round(float(mean_inflation(r, 2 * period) / mean_inflation(r, period) - 1), 6)
 
     def of_samples(self, readings: Floats) -> Floats:
         """Return one sample's sigma at each reading: infinite with none, and 0 for a leak."""

@@ -6,17 +6,16 @@ import numpy as np
 
 from monitor.arrays import Floats, Ints
 from monitor.balances.linear import Fit
-from monitor.balances.solver import Solution, standardised
+from monitor.balances.solver import Solution
 from monitor.balances.suspects import Flag, Suspects
 from monitor.reliability import evidence
 from monitor.reliability.evidence import INFORMATION, ODDS, ONSETS, SCORE
-from monitor.reliability.groups import unknown_sizes
+from monitor.reliability.identification import Case, identify
 from monitor.stored import Tree
 
-CANDIDATES = 7
-SURE = 0.95  # the share of the explanations that a hypothesis needs to be named at once
-PATIENCE = 12  # periods; after so many, the likeliest is named along with its rivals
-PLAUSIBLE = 0.1
+PATIENCE = 10  # periods; after so many, the likeliest is named along with its rivals
+# A limit of 1 / rate is a bound. With the overshoot and the second look, this one still meets it.
+SLACK = 3.0
 
 
 class Evidence(NamedTuple):
@@ -41,11 +40,11 @@ class Step(NamedTuple):
 
 
 class Accumulated:
-    """Flags when the Shiryaev-Roberts statistic passes 1 / the false flag rate twice running."""
+    """Flags when the Shiryaev-Roberts statistic passes its limit in two periods running."""
 
     def __init__(self, suspects: Suspects, worth: Floats, false_flag_rate: float) -> None:
         self.suspects, self.worth = suspects, worth
-        self.limit = float(-np.log(false_flag_rate))
+        self.limit = float(-np.log(SLACK * false_flag_rate))
 
     def fresh(self) -> Tree:
         count = len(self.suspects.keys)
@@ -72,7 +71,9 @@ class Accumulated:
         flagged[[suspects.place[key] for flag in flags for key in flag["members"]]] = True
         followed = np.zeros((len(flags), 8))
         for flag, h, memory in zip(flags, leaders, followed, strict=True):
-            memory[:] = flag["memory"] or self._adopted(flag["size"], data.usual[0, h])
+            # One that was carried over counts as found with 6 sigmas of evidence.
+            size = flag["size"]
+            memory[:] = flag["memory"] or _memory(size, 36 / size**2, 1, data.usual[0, h])
         count = 1 if state["waited"] else count
         out = np.zeros((count, len(flagged))), np.zeros(count), np.zeros((count, len(flags)))
         taken, shares = evidence.accumulate(
@@ -100,82 +101,49 @@ class Accumulated:
             standing += self._identify(state, shares, *latest, solution.fit(rows[taken - 1]))
         return Step(probability, statistic, standing)
 
-    def _adopted(self, size: float, usual: float) -> list[float]:
-        """Follow a flag from elsewhere as if it had been found with 6 sigmas of evidence."""
-        return [36 / size, 36 / size**2, 1, 0, 0, 0, 0, usual]
-
     def _identify(
         self, state: Tree, shares: Floats, scores: Floats, information: Floats, fit: Fit
     ) -> list[Flag]:
-        kept, ages, size = state["kept"], state["ages"], state["size"]
+        """Judge the evidence since the likeliest onset, given the latest period's share in it."""
+        kept, ratios = state["kept"], np.zeros(ONSETS)
         order = np.argsort(-shares.round(6), kind="stable")[: np.isfinite(shares).sum()]
-        best, ratios = int(order[0]), np.zeros(ONSETS)
-        worth = self.worth[np.minimum(ages, len(self.worth) - 1)]
-        evidence.weigh(kept[best], worth, size[best], ratios)
-        # The prior odds of one period, so that no onset is chosen for its age alone.
-        usual = np.minimum(kept[:, :, ODDS], evidence.AGE_CAP * kept[:, -1:, ODDS])
-        onset = int(np.argmax(usual[best] * ratios))
+        best, worth = int(order[0]), self._worth_of_onsets(state)
+        evidence.weigh(kept[best], worth, state["size"][best], ratios)
+        # Capped as in the statistic, so that no onset is chosen for its age alone.
+        priors = np.minimum(kept[:, :, ODDS], evidence.AGE_CAP * kept[:, -1:, ODDS])
+        onset = int(np.argmax(priors[best] * ratios))
         total, weight = kept[:, onset, SCORE], kept[:, onset, INFORMATION]
         if not weight[best] > information[best] * (1 + 1e-9):
             return []
         before = (total[best] - scores[best]) / (weight[best] - information[best])
         now, unit = scores[best] / information[best], (information[best] * self.worth[1]) ** -0.5
-        if abs(now - before) > 4 * unit and now / before < 0.5:  # it was a spike
-            self._wipe(state)
-            return []
-        labels = fit.groups[self.suspects.variables[order]]
-        groups = [order[labels == label] for label in list(dict.fromkeys(labels))[:CANDIDATES]]
-        heads = [int(group[0]) for group in groups]
-        variables = self.suspects.variables
-        columns = fit.overlaps(variables[heads])[variables]
-        scale = np.sqrt(columns[heads].diagonal())
-        typical, prior = (
-            size * np.sqrt(weight * worth[onset]),
-            usual[:, onset] / usual[:, onset].sum(),
-        )
-        z = standardised(total, weight)[heads] * np.sqrt(worth[onset])
-        correlations = columns[heads] / np.outer(scale, scale)
-        chances = unknown_sizes(
-            z, correlations, [[(prior[h], typical[h]) for h in g] for g in groups]
-        )
-        chosen = list(max(chances, key=lambda group: round(chances[group], 9)))
-        each = [sum(p for group, p in chances.items() if i in group) for i in range(len(heads))]
-        needed = SURE if state["waited"] < PATIENCE else 0.0
-        inverse = np.linalg.inv(correlations[np.ix_(chosen, chosen)])
         flags = []
-        for i, joint, variance in zip(chosen, inverse @ z[chosen], inverse.diagonal(), strict=True):
-            if each[i] < needed or abs(joint) < 3 * np.sqrt(variance):
-                continue
-            head, members = heads[i], groups[i]
-            odds = [prior[h] * evidence.fault_density(joint, typical[h], variance) for h in members]
-            members = members[
-                rank := np.argsort(-np.log(np.maximum(odds, 1e-300)).round(6), kind="stable")
-            ]
-            sizes = (
-                joint
-                / np.sqrt(weight[head] * worth[onset])
-                * columns[members, i]
-                / information[members]
-            )
-            flag = self.suspects.flag(members.tolist(), sizes, np.maximum(odds, 1e-300)[rank])
-            rivals = [j for j in range(len(heads)) if j not in chosen and each[j] > PLAUSIBLE]
-            if each[i] < SURE:
-                flag["rivals"] = [self.suspects.keys[h] for j in rivals for h in groups[j]]
-            own = weight[members[0]] / variance
-            start = float(kept[members, onset, ODDS].sum())
-            flag["memory"] = [flag["size"] * own, own, float(ages[onset]), 0, 0, 0, 0, start]
-            flags.append(flag)
-            if needed == 0 and each[i] < SURE:
-                break  # what is left can be judged better with this one set free
-        if flags:
+        if not (spike := abs(now - before) > 4 * unit and now / before < 0.5):
+            prior = priors[:, onset] / priors[:, onset].sum()
+            case = Case(total * worth[onset], weight * worth[onset], state["size"], prior, order)
+            flags = identify(case, fit, self.suspects, patient=state["waited"] < PATIENCE)
+        for flag in flags:
+            members = [self.suspects.place[key] for key in flag["members"]]
+            own = flag["memory"][0] / worth[onset]
+            odds = float(kept[members, onset, ODDS].sum())
+            flag["memory"] = _memory(flag["size"], own, state["ages"][onset], odds)
+        if flags or spike:
             self._wipe(state)
         return flags
+
+    def _worth_of_onsets(self, state: Tree) -> Floats:
+        return np.asarray(self.worth[np.minimum(state["ages"], len(self.worth) - 1)])
 
     def _wipe(self, state: Tree) -> None:
         """Forget evidence that a fault has tainted. What had cleared a meter still counts."""
         kept, ratios = state["kept"], np.zeros(ONSETS)
-        worth = self.worth[np.minimum(state["ages"], len(self.worth) - 1)]
+        worth = self._worth_of_onsets(state)
         for h, size in enumerate(state["size"]):
             top = evidence.weigh(kept[h], worth, size, ratios)
             kept[h, :, ODDS] *= np.minimum(ratios * np.exp(min(top, 300.0)), 1.0)
         kept[:, :, SCORE] = kept[:, :, INFORMATION] = state["waited"] = 0
+
+
+def _memory(size: float, information: float, periods: int, odds: float) -> list[float]:
+    """Lay out what `evidence.accumulate` keeps for a flag."""
+    return [size * information, information, float(periods), 0.0, 0.0, 0.0, 0.0, odds]

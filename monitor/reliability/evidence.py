@@ -16,7 +16,7 @@ from monitor.compiled import kernel
 ONSETS = 14
 SPREAD = 0.4  # of a fault's size, as a share of the typical size
 WILD = 0.02  # the share of faults that may have any size at all
-AGE_CAP = 20.0  # periods' worth of prior odds that one onset may bring to a flag
+AGE_CAP = 8.0  # periods' worth of prior odds that one onset may bring to a flag
 FOLLOWED = 100  # the periods over which a flagged fault's size is averaged
 HEALED = 9.0  # the log likelihood ratio that ends a flag
 
@@ -30,7 +30,8 @@ def fault_density(z: float, typical: float, variance: float) -> float:
     """Return √(2π)·m(z), for faults whose z is typically ±`typical`, seen with this noise."""
     spread = variance + (SPREAD * typical) ** 2
     near, far = (abs(z) - typical) ** 2 / (2 * spread), 2 * abs(z) * typical / spread
-    usual = math.exp(-near) * (1.0 + math.exp(-far)) / (2 * math.sqrt(spread))
+    mirror = math.exp(-far) if far < 37 else 0.0  # beyond that it is lost in rounding
+    usual = math.exp(-near) * (1.0 + mirror) / (2 * math.sqrt(spread))
     width = 2 * math.sqrt(variance + typical * typical)
     return (1 - WILD) * usual + WILD * math.sqrt(2 / math.pi) * width / (width * width + z * z)
 

@@ -1,16 +1,15 @@
-"""Which group of up to three faults explains the evidence."""
+"""Searching groups of up to three faults."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from itertools import combinations
 
 import numpy as np
 
 from monitor.arrays import Floats
-from monitor.reliability.evidence import fault_density
 
 LARGEST_GROUP = 3
 MOST_CANDIDATES = 16
-FURTHER_FAULT = 0.03  # the odds that one more fault began along with the first
 
 Group = tuple[int, ...]
 
@@ -25,42 +24,19 @@ def normalised(log_weights: Sequence[float] | Floats) -> Floats:
     return np.asarray(weights / weights.sum())
 
 
-def unknown_sizes(
-    z: Floats, correlations: Floats, members: Sequence[Sequence[tuple[float, float]]]
-) -> dict[Group, float]:
-    """Return the probability of each group of candidates, given that there is a fault.
-
-    A candidate stands for hypotheses that look alike, each with its share of all faults and its
-    typical z. Each fault's size is integrated out as if the others' were known only roughly.
-    """
-    weights = {}
-    for group in subsets(len(z)):
-        overlap = correlations[np.ix_(group, group)]
-        if (volume := np.linalg.det(overlap)) < 1e-9:
-            continue
-        inverse = np.linalg.inv(overlap)
-        sizes = inverse @ z[list(group)]
-        densities = [
-            sum(share * fault_density(size, typical, variance) for share, typical in members[i])
-            for i, size, variance in zip(group, sizes, inverse.diagonal(), strict=True)
-        ]
-        # Balances are never exact, so a huge statistic does not get to split hairs.
-        fit = sizes @ z[list(group)] / 2 / max(1.0, np.abs(z).max() / 100) ** 2
-        prior = (len(group) - 1) * np.log(FURTHER_FAULT) - np.log(volume) / 2
-        weights[group] = fit + prior + np.log(np.maximum(densities, 1e-300)).sum()
-    return dict(zip(weights, normalised(list(weights.values())).tolist(), strict=True))
-
-
-def known_sizes(singles: Floats, sizes: Floats, overlaps: Floats) -> tuple[list[Group], Floats]:
-    """Return groups, the empty one first, with their log posterior odds (eq. 3.7).
+def known_sizes(singles: Floats, sizes: Floats, overlaps: Floats) -> tuple[Floats, Floats]:
+    """Return groups as rows of 0 and 1, the empty one first, and their log odds (eq. 3.7).
 
     That of a group is the sum of its members' `singles`, less δᵢ·Wᵢⱼ·δⱼ for each pair of them.
     """
-    groups = [(), *subsets(len(singles))]
-    chosen = np.zeros((len(groups), len(singles)))
-    chosen[[i for i, group in enumerate(groups) for _ in group], [j for g in groups for j in g]] = 1
+    chosen = _memberships(len(singles))
     pairs = np.triu(overlaps * np.outer(sizes, sizes), 1)
-    return groups, chosen @ singles - ((chosen @ pairs) * chosen).sum(axis=1)
+    return chosen, chosen @ singles - ((chosen @ pairs) * chosen).sum(axis=1)
+
+
+@cache
+def _memberships(count: int) -> Floats:
+    return np.array([[i in group for i in range(count)] for group in [(), *subsets(count)]], float)
 
 
 def top_quarter(singles: Floats) -> list[int]:

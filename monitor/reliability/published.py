@@ -77,16 +77,14 @@ class Published:
             [*odds, *np.delete(singles, candidates)[np.delete(seen, candidates)]]
         )
         probability[seen] = np.exp(np.minimum(singles[seen] - everything, 0.0))
-        probability[candidates] = 0.0
-        for group, chance in zip(groups, normalised(odds), strict=True):
-            probability[candidates[list(group)]] += chance
-        best = list(groups[int(np.argmax(odds.round(6)))])
+        probability[candidates] = normalised(odds) @ groups
+        best = np.flatnonzero(groups[np.argmax(odds.round(6))])
         chosen = candidates[best]
         state["indicated"] = np.vstack(
             [state["indicated"][1:], np.isin(np.arange(len(seen)), chosen)]
         )
         state["bias"][seen & ~state["indicated"].any(axis=0)] = 0.0
-        if best:  # eq. 5.3
+        if len(best):  # eq. 5.3
             found = np.linalg.lstsq(overlaps[np.ix_(best, best)], period.scores[chosen])[0]
             # A spike must not leave a magnitude that no later bias could match.
             blend = NEW_ESTIMATE * np.minimum(np.abs(found), 2 * period.sizes[chosen])

@@ -1,7 +1,7 @@
 """What the `reconcile` and `bayes` stages share: periods, noise, flags and their alarms."""
 
 from abc import abstractmethod
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from monitor.alarms.actions import Inspection
+from monitor.alarms.delays import CHATTER_HOLD
 from monitor.alarms.verdicts import Finding, Verdict
 from monitor.arrays import Bools, Floats, Ints, rounded
 from monitor.balances.flowsheet import Flowsheet, equations_of
@@ -69,6 +70,7 @@ class Work:
     """From each of these rows on, the variables that no reconciled value may rest on."""
     verdicts: list[Verdict] = field(default_factory=list)
     reports: list[Report] = field(default_factory=list)
+    calm: int = 0
 
 
 class _Everything:
@@ -207,22 +209,26 @@ class Balancing(Stage[B]):
                 state["flags"] = flags
                 work.distrusted.append((row, self.suspects.distrusted(flags)))
             if solved[t]:
-                work.verdicts.append(self._verdict(row, information[t]))
+                # After so many clean verdicts no alarm can stand, and more would only cost time.
+                work.calm = 0 if state["flags"] else work.calm + 1
+                if work.calm <= CHATTER_HOLD:
+                    work.verdicts.append(self._verdict(row, information[t]))
                 continue
             problem = solution.problems.get(t)
             reason = "unsolved" if problem else "no_readings" if periods.steady[t] else "unsteady"
             state["skipped"][reason] = state["skipped"].get(reason, 0) + 1
             if problem:
+                work.calm = 0
                 finding = Finding("data", (), f"The balances give no values. {problem}")
                 work.verdicts.append(Verdict(row, {UNSOLVED: finding}, _Everything()))
 
     def _verdict(self, row: int, information: Floats) -> Verdict:
         abnormal: dict[str, Any] = {}
-        unknown: Container[str] = ()
+        unknown = set()
         for flag in self.state["flags"]:
             key = flag["members"][0]
             if not information[self.suspects.place[key]] > 0:
-                unknown = {*unknown, key}  # type: ignore[misc]
+                unknown.add(key)
             elif flag["quiet"]:
                 flag["quiet"] -= 1
             else:

@@ -83,10 +83,12 @@ class Bayes(Balancing[BayesSettings]):
             self.common.period * self.plant.period,
             settings.prior_change,
         )
+        # Where errors linger, a second look at the same error is no second opinion.
+        lingering = float(mean_inflation(self.noise.carry(self.common.period), np.inf))
         self._test: Accumulated | Published = (
             Published(self.suspects)
             if settings.form == "published"
-            else Accumulated(self.suspects, self._worth(), self.common.false_flag_rate)
+            else Accumulated(self.suspects, self._worth(), self.common.false_flag_rate / lingering)
         )
         self.state |= {
             "test": self._test.fresh(),
@@ -104,7 +106,9 @@ class Bayes(Balancing[BayesSettings]):
         # Sigmas are those of long sums. Short ones vary less, if every meter's errors linger.
         r = self.noise.correlation[self.noise.usable].min(initial=1.0) % 1
         short = mean_inflation(r, np.inf) / mean_inflation(r, samples)
-        offsets = samples / self.learned["rows"] if "offsets" in self.learned else 0.0
+        # History fixes a standing offset, even one of zero, only as well as its length allows.
+        rows = self.learned.get("rows") if self.common.offsets is not False else None
+        offsets = samples / (rows or np.inf)
         return np.asarray(short * np.minimum(1.0, self.settings.memory / periods) / (1 + offsets))
 
     def restore(self, state: Tree) -> None:

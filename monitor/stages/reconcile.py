@@ -12,7 +12,6 @@ from monitor.arrays import Floats, rounded
 from monitor.balances import gross
 from monitor.balances.elimination import KINDS
 from monitor.balances.linear import Fit
-from monitor.balances.noise import mean_inflation
 from monitor.balances.solver import Solution, standardised
 from monitor.balances.suspects import Flag
 from monitor.stages.balancing import BalanceSettings, Balancing, Work, latest
@@ -69,10 +68,8 @@ class Reconcile(Balancing[ReconcileSettings]):
 
     def start(self) -> None:
         super().start()
-        count, period = len(self.sheet.names), self.common.period
-        # The correlation between the means of neighbouring periods.
-        r = self.noise.correlation.max()
-        self._carry = round(float(mean_inflation(r, 2 * period) / mean_inflation(r, period) - 1), 6)
+        count = len(self.sheet.names)
+        self._carry = self.noise.carry(self.common.period)
         self.state |= {
             "indicated": [[], []],
             "latest": np.full((len(_PER_TAG), count), np.nan),
