@@ -89,14 +89,15 @@ class Team:
             self._refit(self.adaptation)
 
     def _refit(self, adaptation: "Adaptation") -> None:
-        """Fit on the window, and run over its end, so that no chart starts from nothing."""
+        """Fit on the window, and run up to the present, so that no chart starts from nothing."""
         history = adaptation.history()
-        end, refitted = slice(-4 * adaptation.settings.every, None), {}
+        batch = adaptation.state["batch"]  # what came after the window, up to the present
+        latest, refitted = np.vstack([history.values[-3 * len(batch) :], batch]), {}
         for name, detector in self.detectors.items():
             fresh = refitted[name] = copy(detector)  # so that a failure changes nothing
             fresh.fit(history)
             fresh.start()
-            fresh.update(Block(history.times[end], history.values[end]))
+            fresh.update(Block(np.arange(len(latest)), latest))
         self.reference = reference_of(history)
         for name, detector in self.detectors.items():
             vars(detector).update(vars(refitted[name]))

@@ -113,3 +113,9 @@ def test_offline_machine_is_told_what_to_do(cli, tmp_path, monkeypatch):
         deaf.bind(("127.0.0.1", 0))
         done = cli("tep", "--source", f"http://127.0.0.1:{deaf.getsockname()[1]}", status=1)
     assert "plantwatch tep FOLDER" in done.stderr
+
+
+def test_adaptation_adds_no_false_alarms_on_a_plant_with_slow_dynamics(shared, training):
+    model = fit_model(tep.PLANT.changed(adaptation={}), training)
+    runs = [tep.read_run(shared / f"data/tep-normal/run0{i}.csv") for i in range(3)]
+    assert np.mean([Pipeline(model.plant, model).update(one).abnormal for one in runs]) < 0.01
