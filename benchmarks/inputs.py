@@ -1,8 +1,6 @@
 """Reading files and decoding messages."""
 
 import json
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +9,7 @@ import numpy as np
 from pyarrow import csv
 
 from benchmarks import Figure, best_times
+from benchmarks._data import measured
 from connectors.files import open_table
 from connectors.files.writing import write_table
 from connectors.payloads import Decoder, Message
@@ -18,14 +17,6 @@ from monitor.plant import Plant
 from monitor.samples import Samples
 from monitor.times import SECOND, iso
 from plantwatch.offline import fit
-
-# A child inherits its parent's ru_maxrss, so it asks the kernel for a peak of its own.
-_REPLAY = """
-import sys
-from plantwatch.offline import replay
-replay(sys.argv[1], model=sys.argv[2], output=sys.argv[3])
-print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
-"""
 
 
 def _blocks(rows: int, width: int) -> Iterator[Samples]:
@@ -58,8 +49,7 @@ def _memory(folder: Path, rows: int) -> Iterator[Figure]:
         peaks = []
         for size in (1000, rows, 10 * rows):  # the first run compiles, if anything is to compile
             path = _write(folder / f"long.{suffix}", size, 4)
-            command = [sys.executable, "-c", _REPLAY, path, model, folder / "out"]
-            peaks.append(int(subprocess.run(command, capture_output=True, check=True).stdout))
+            peaks.append(measured("replay", path, "-m", model, "-o", folder / "out")[1])
         name = f"Peak memory of replay from {suffix}, {10 * rows:,} rows over {rows:,}"
         yield Figure(name, peaks[2] / peaks[1], at_least=0.8, at_most=1.2)
 

@@ -57,6 +57,7 @@ def open_sheet(path: Path, plant: Plant) -> Sheet:
 class ParquetSheet(Sheet):
     """Parquet, read a part of a row group at a time."""
 
+    spaced = False
     line_word = "row"
 
     def __init__(self, path: Path) -> None:

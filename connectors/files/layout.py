@@ -10,6 +10,7 @@ from connectors import vocabulary
 from connectors.files.cells import Census, distinct, to_numbers, to_quality_codes
 from connectors.files.clocks import TimeColumn, has_time_of_day, number_style
 from connectors.files.sheet import Batch, Sheet
+from connectors.timestamps import epoch_unit
 from connectors.values import is_quality_word
 from connectors.vocabulary import word
 from monitor.errors import InputError, suggest
@@ -76,6 +77,8 @@ def find_times(sheet: Sheet, head: Batch, census: list[Census], plant: Plant) ->
             style = "text" if dated else "clock"
         elif column in chosen or (census[column].is_numeric and fold(name) not in tags):
             style = _counted_time(name, column, head, sure=column in chosen)
+            if column == 0 and not style and not any(count.is_time for count in census):
+                style = "epoch" if _is_epoch(head) else ""
         else:
             continue
         if style:
@@ -92,6 +95,16 @@ def find_times(sheet: Sheet, head: Batch, census: list[Census], plant: Plant) ->
                 found.remove(clock)
                 break
     return [time for time in found if set(time.columns) & set(chosen)] or found
+
+
+def _is_epoch(head: Batch) -> bool:
+    """Whether the first column, whatever its name, rises evenly through times of our century."""
+    numbers = to_numbers(head.columns[0], "point")[0]
+    if len(numbers) < 3 or not np.isfinite(numbers).all():
+        return False
+    steps = np.diff(numbers)
+    even = np.median(steps) > 0 and np.isclose(steps, np.median(steps), rtol=0.05).mean() > 0.9
+    return bool(even) and 1e18 < float(numbers[0]) * epoch_unit(numbers[0]) < 4e18
 
 
 def _is_date(time: TimeColumn, head: Batch) -> bool:
@@ -179,11 +192,15 @@ def _long(
         return None
     # A wide table may have a column "id" or "name" and a tag "V", but it has a row for each time.
     plain = word(names[values[0]]) in vocabulary.VALUE and len(word(names[values[0]])) > 1
-    if not (repeats or (tags[0] in texts and (plain or len(numeric) < 2))):
+    several = len(distinct(head.columns[tags[0]])[0]) > 1
+    lone = len(numeric) < 2 or names[values[0]] == "_value"
+    if not (repeats or (tags[0] in texts and plain + several + lone > 1)):
         return None
     series = Series("", values[0], time, quality=qualities[0] if qualities else None)
     layout = Layout([series], tags[0], unit=units[0] if units else None)
     sources = named(names, ("measurement", "device", "asset", "equipment", "source", "host"))
+    spare = (names[column] for column in numeric if column != values[0] and names[column])
+    layout.left_out = dict.fromkeys(spare, "a long table has one column of values")
     layout.source = next((column for column in sources if column != tags[0]), None)
     return layout
 

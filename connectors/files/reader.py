@@ -49,7 +49,7 @@ class Rows:
 def filled(batches: Iterator[Batch], sheet: Sheet, ledger: Ledger) -> Iterator[Batch]:
     """Leave out empty rows and repeats of the heading."""
     for batch in batches:
-        empty = np.ones(len(batch.lines), bool)
+        empty = np.full(len(batch.lines), sheet.spaced)
         for column in batch.columns:
             if not (empty := empty & blanks(column)).any():
                 break

@@ -46,6 +46,8 @@ class Sheet(ABC):
     """A table in a file. Cells are text, unless the file or the caller gives their type."""
 
     line_word = "line"
+    spaced = True
+    """Whether an empty row is mere spacing, and not a sample with every value missing."""
 
     def __init__(self, path: Path) -> None:
         self.path = path

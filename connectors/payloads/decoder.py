@@ -206,7 +206,7 @@ class Decoder:
             self._row_topic, self._split = topic, False
         elif self._row_topic is None:
             alone = self._filters in ((), (topic,))
-            if not self._split and share > (0.5 if alone else 0.75):
+            if not self._split and len(self._filters) < 2 and share > (0.5 if alone else 0.75):
                 self._row_topic = topic
         elif topic != self._row_topic or self._completes_last(groups):
             self._row_topic, self._split = None, True

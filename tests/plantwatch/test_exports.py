@@ -14,6 +14,7 @@ from connectors.plantfile import read_plant
 from monitor.errors import InputError
 from plantwatch.exports import convert, init
 from plantwatch.offline import fit, replay
+from tests.programs import Mosquitto, Service
 
 NAMES = ['a "b"', "=1+1", "x\n[mqtt]", "c:\\d.e", "温度 #1", "@f;=g", "h\x7f\u2028i"]
 
@@ -29,7 +30,7 @@ def export(tmp_path):
     return tmp_path / "export.csv"
 
 
-def test_init_writes_a_plant_file_that_runs_whatever_the_names(export, tmp_path):
+def test_init_writes_a_plant_file_that_runs_whatever_the_names(export, program, tmp_path):
     path = tmp_path / "unit #1+.toml"
     summary = init(export, output=path, reading={"timezone": "Europe/Oslo", "decimal": "point"})
     file = read_plant(path)
@@ -40,6 +41,11 @@ def test_init_writes_a_plant_file_that_runs_whatever_the_names(export, tmp_path)
     fit(export, path, output=file.model_path)
     replay(export, path, output=tmp_path / "out", report=False)
     assert parquet.read_metadata(tmp_path / "out/samples.parquet").num_rows == 300
+    with Mosquitto(program("mosquitto"), tmp_path) as broker:
+        path.write_text(path.read_text("utf-8").replace(":1883", f":{broker.port}"), "utf-8")
+        with Service([path], tmp_path / "state") as service:
+            broker.publish(file.plant.mqtt.topics[0], [{"timestamp": 1, **dict.fromkeys(NAMES, 0)}])
+            service.wait_for_samples(1)
 
 
 def test_nothing_is_overwritten_by_accident(export, tmp_path):

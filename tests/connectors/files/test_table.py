@@ -97,6 +97,7 @@ def test_tennessee_eastman_files_load_as_distributed(shared, name):
 
 TWO_ROWS = {
     "date and time apart": "Date;Time;A;B\n12.03.2025;20:00:00;1,5;2\n12.03.2025;20:01:00;3;4\n",
+    "one name throughout": f"time,name,A,B\n{at(0)},mixer,1.5,2\n{at(60)},mixer,3,4\n",
     "time last": f"A,B,stamp\n1.5,2,{at(0)}\n3,4,{at(60)}\n",
     "row numbers": f"No,time,A,B\n1,{at(0)},1.5,2\n2,{at(60)},3,4\n",
     "spaces": "time A  B\n2025-03-12 20:00:00 1.5  2\n2025-03-12 20:01:00   3 4\n",
@@ -175,6 +176,16 @@ def test_tags_are_not_taken_for_times_flags_or_counters(read):
         "T,Residence time,quality,F1,Pump status\n20,5,1,1,ON\n21,6,0,2,off\n22,7,1,3,ON\n"
     )
     assert found.rows == [[20, 5, 1, 1, 1], [21, 6, 0, 2, 0], [22, 7, 1, 3, 1]]
+
+
+def test_a_wide_table_of_one_tag_with_any_headings(read):
+    found = read(lines("Sampled,name,A", *(f"{START + i},mixer,{i}" for i in range(3))))
+    assert (found.tags, found.seconds) == (("A",), [0, 1, 2])
+
+
+def test_a_parquet_row_of_nulls_is_a_sample(tmp_path):
+    parquet.write_table(pa.table({"A": [1.0, None, 3.0]}), tmp_path / "t.parquet")
+    assert Read([tmp_path / "t.parquet"]).rows == [[1], [None], [3]]
 
 
 def test_an_ambiguous_date_names_the_option(read):
