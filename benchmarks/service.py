@@ -19,7 +19,7 @@ def run(quick: bool) -> Iterator[Figure]:
         source = Source(setting[0])
         yield from _rate_and_memory(*setting, source, 20_000 if quick else 60_000)
         yield from _latency(*setting, source, 30 if quick else 300)
-        yield from _overload(*setting, 3 if quick else 8)
+        yield from _overload(*setting, 3 if quick else 6)
 
 
 def _bare_rate(broker: Mosquitto, publisher: Publisher, source: Source, count: int) -> float:

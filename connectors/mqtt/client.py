@@ -20,20 +20,19 @@ from aiomqtt.exceptions import MqttConnectError
 from paho.mqtt import client as paho
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
 
 from connectors.mqtt.broker import Broker
 from connectors.payloads import Message
 from connectors.store import Delivery
 
-# Messages that may be under way. They wait at the broker while the socket is unread, but do not
-# count towards its queue, which is short by default.
-WINDOW = 60_000
+WINDOW = 60_000  # unacknowledged messages; with few, a burst would overflow the broker's queue
 MAX_PACKET = 64 * 2**20  # an MQTT 5 broker does not even send a larger one
 MAX_UNSENT = 10_000  # packets; beyond this, what is sent at QoS 0 is dropped
 
 _CHUNK = 2**18
 _PUBACK = struct.Struct("!BBH")
-_UNSUPPORTED_VERSION = 132
+_UNSPECIFIED, _UNSUPPORTED_VERSION = 128, 132
 
 _QUIET = logging.Logger(__name__, logging.CRITICAL)  # failures reach us as exceptions
 
@@ -75,6 +74,7 @@ class Client(aiomqtt.Client):
         self.pending_calls_threshold = MAX_UNSENT
         self._receive = receive
         self._reading = True
+        self._refusal = ""
         self._buffer = io.BytesIO()
         self._unread = 0
         self._client.disable_logger()
@@ -99,7 +99,9 @@ class Client(aiomqtt.Client):
     async def lost(self) -> None:
         """Wait until the connection breaks, and raise `MqttError` with the reason."""
         await asyncio.wait([self._disconnected])
-        raise aiomqtt.MqttError(str(self._disconnected.exception() or "Disconnected"))
+        error = self._disconnected.exception()
+        vague = error is None or getattr(error, "rc", None) == _UNSPECIFIED
+        raise aiomqtt.MqttError("It was closed." if vague else str(error))
 
     def acknowledge(self, packets: Iterable[int]) -> None:
         """Acknowledge QoS 1 messages in one write. On a lost connection, the broker sends again."""
@@ -117,15 +119,19 @@ class Client(aiomqtt.Client):
             else:
                 self._loop.remove_reader(sock.fileno())
 
-    def send(self, topic: str, payload: bytes) -> bool:
+    def send(self, topic: str, payload: bytes | str, *, retain: bool = False) -> bool:
         """Publish at QoS 0 without waiting, unless too much is unsent."""
         if len(self._client._out_packet) >= MAX_UNSENT:
             return False
-        return self._client.publish(topic, payload).rc == paho.MQTT_ERR_SUCCESS
+        return self._client.publish(topic, payload, 0, retain).rc == paho.MQTT_ERR_SUCCESS
 
-    async def deliver(self, messages: Iterable[tuple[str, str]], *, retain: bool = False) -> None:
-        """Publish in order at QoS 1, and wait until the broker has all, or the link breaks."""
-        calls = [self.publish(*message, 1, retain, timeout=math.inf) for message in messages]
+    async def deliver(self, messages: Iterable[tuple[str, str]]) -> str:
+        """Publish in order at QoS 1, and wait until the broker has answered, or the link breaks.
+
+        Return why it refused any, which only MQTT 5 tells, or nothing.
+        """
+        self._refusal = ""
+        calls = [self.publish(*message, 1, timeout=math.inf) for message in messages]
         tasks = [asyncio.ensure_future(call) for call in calls]
         everything: asyncio.Future[Any] = asyncio.gather(*tasks)
         try:
@@ -135,6 +141,7 @@ class Client(aiomqtt.Client):
             for task in tasks:
                 task.cancel()
             everything.add_done_callback(lambda done: done.cancelled() or done.exception())
+        return self._refusal
 
     def _take(self, bufsize: int) -> bytes:
         # paho reads a packet in three or four calls. Each would give up Python's lock, and wait
@@ -181,6 +188,18 @@ class Client(aiomqtt.Client):
             self._connected.set_exception(aiomqtt.MqttError(reason))
         elif not self._connected.cancelled():
             super()._on_disconnect(*arguments, **named)
+
+    def _on_publish(
+        self,
+        client: paho.Client,
+        userdata: Any,
+        mid: int,
+        reason_code: ReasonCode,
+        properties: Properties,
+    ) -> None:
+        if reason_code.is_failure:
+            self._refusal = str(reason_code)
+        super()._on_publish(client, userdata, mid, reason_code, properties)
 
     def _on_message(self, client: paho.Client, userdata: Any, message: paho.MQTTMessage) -> None:
         topic = message._topic.decode(errors="replace")

@@ -85,7 +85,7 @@ class Link:
                 self.tried.set()
                 self._log.info("connected", url=self.broker.settings.url, client_id=self.session)
                 await work(client)
-                await client.deliver([self._will], retain=True)
+                client.send(*self._will, retain=True)
                 watch.cancel()
             await client.__aexit__(None, None, None)
         finally:

@@ -37,18 +37,21 @@ class Sender:
 
     async def send(self, messages: Sequence[tuple[str, str]]) -> None:
         """Publish in order at QoS 1, and wait until the broker has them all."""
-        waited = 0.0
-        for wait in backoff():
+        waits, waited = backoff(), 0.0
+        while True:
             try:
-                return await (self._client or await self._connect()).deliver(messages)
+                refusal = await (self._client or await self._connect()).deliver(messages)
+                break
             except aiomqtt.MqttError as error:
                 if self._client:
                     self._client.abort()
                 self._client = None
-                if (waited := waited + wait) > PATIENCE:
+                if waited > PATIENCE:
                     raise self._failure(error) from None
-            await asyncio.sleep(wait)
-        return None
+            await asyncio.sleep(wait := next(waits))
+            waited += wait
+        if refusal:
+            raise PermissionError(f"The broker refuses messages on {messages[0][0]}: {refusal}.")
 
     async def _connect(self) -> Client:
         try:
@@ -64,5 +67,5 @@ class Sender:
     def _failure(self, error: Exception) -> ConnectionError:
         return ConnectionError(
             f"No connection to {self._broker.settings.url}: {error}. "
-            "Is the broker running, and is the plant file's [mqtt] table right?"
+            "Is the broker running, is the [mqtt] table right, and may this login publish?"
         )

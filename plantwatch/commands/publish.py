@@ -55,6 +55,6 @@ def command(
     terminal.say(f"Published {sent['samples']:,} samples to {sent['topic']} at {sent['url']}.")
     terminal.say(
         f"Their times run from {sent['from']} to {sent['until']}. "
-        "A unit passes over those that are not after its last sample."
+        "A unit passes over samples that it has had before."
     )
     terminal.suggest_next("see what the service made of them", "ctl", "events")

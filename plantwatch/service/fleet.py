@@ -44,8 +44,11 @@ class Fleet:
         running = {name: unit.problem for name, unit in self.units.items() if unit.problem}
         return running | {name: str(error) for name, error in self.failed.items()}
 
-    async def load(self) -> dict[str, str]:
-        """Bring the units in line with the plant files, and return what was wrong with any."""
+    async def load(self, *, first: bool = False) -> dict[str, str]:
+        """Bring the units in line with the plant files, and return what was wrong with any.
+
+        The `first` time, it is an error if all fail.
+        """
         async with self._changing:
             if self._stopped:
                 return {}
@@ -58,6 +61,8 @@ class Fleet:
                     await self._bring_up(file)
                 except Exception as error:  # noqa: BLE001 - the others go on
                     errors[name] = error
+            if first and errors and not self.units:
+                raise next(iter(errors.values()))
             self.failed = {name: error for name, error in errors.items() if name not in self.units}
             for name, unit in self.units.items():
                 unit.reload_problem = str(errors.get(name, ""))

@@ -38,7 +38,7 @@ class StateFolder:
         """Return a unit's folder. Any name gives one of its own, also where case is ignored.
 
         >>> [StateFolder(Path("state")).unit(name).name for name in ("mixer-2", "../Mixer 2")]
-        ['mixer-2', 'Mixer_2.0000']
+        ['mixer-2', 'Mixer_2.9242cf78a6']
         """
         if not re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,63}", name):
             legible = re.sub(r"[^A-Za-z0-9-]+", "_", name).strip("_-")[:48] or "unit"

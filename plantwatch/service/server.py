@@ -62,9 +62,7 @@ async def running(
     async with AsyncExitStack() as stack:
         stack.callback(asyncio.create_task(fleet.side.run()).cancel)
         stack.push_async_callback(fleet.stop)
-        await fleet.load()
-        if fleet.failed and not fleet.units:
-            raise next(iter(fleet.failed.values()))
+        await fleet.load(first=True)
         with suppress(TimeoutError):
             async with asyncio.timeout(FIRST_CONNECTION):
                 for link in filter(None, [unit.link for unit in fleet.units.values()]):

@@ -7,12 +7,13 @@ from collections.abc import Coroutine, Sequence
 from functools import partial
 from typing import Any
 
+from aiomqtt import MqttError
 from structlog.typing import FilteringBoundLogger
 
 from connectors.eventfile import file_events
 from connectors.mqtt.broker import output_topic
 from connectors.mqtt.client import Client
-from connectors.mqtt.link import Link
+from connectors.mqtt.link import Link, backoff
 from connectors.store import Store, StoreError
 from monitor.errors import InputError
 from monitor.operation import RUNNING, UNKNOWN
@@ -52,6 +53,7 @@ class Unit:
         self._connected_at = 0.0
         self._leaving = self._stopping = False
         self._published_state = ""
+        self._retry_at, self._retries = 0.0, backoff(0.1, 60.0)
         self.folder.mkdir(parents=True, exist_ok=True)
         self.store = Store(self.folder / "store.db", options.store_limit)
         try:
@@ -203,8 +205,8 @@ class Unit:
             self._to_broker.clear()
             last = self._leaving
             if (state := self.state) != self._published_state:
-                status = output_topic(plant, "status"), self._status(state)
-                await client.deliver([status], retain=True)
+                # At QoS 0, which a broker that forbids the topic passes over.
+                client.send(output_topic(plant, "status"), self._status(state), retain=True)
                 self._published_state = state
             try:
                 if store.facts.get("topics") != topics:
@@ -218,9 +220,18 @@ class Unit:
             await wait_for(self._to_broker, 2)  # a worker that has failed passes nothing on
 
     async def _publish_events(self, client: Client, topic: str) -> None:
-        store = self.store
-        while store.last_event > store.facts["published"]:
+        store, clock = self.store, asyncio.get_running_loop().time
+        while store.last_event > store.facts["published"] and clock() >= self._retry_at:
             if not (entries := await asyncio.to_thread(store.outbox, "published")):
                 return
-            await client.deliver((topic, entry.body) for entry in entries)
+            # Some brokers refuse by hanging up. Waiting lets samples come in meanwhile.
+            self._retry_at = clock() + next(self._retries)
+            try:
+                refusal = await client.deliver((topic, entry.body) for entry in entries)
+            except MqttError:
+                refusal = "It hung up. If that goes on, check its access list."
+            if refusal:
+                self._log.error("the broker did not take events", topic=topic, reason=refusal)
+                return
+            self._retry_at, self._retries = 0.0, backoff(0.1, 60.0)
             await asyncio.to_thread(store.note, "published", entries[-1].number)

@@ -142,6 +142,7 @@ class Worker:
         return await asyncio.shield(task)
 
     def _guarded(self, job: Callable[..., T], *arguments: object) -> T:
+        self._moved = time.monotonic()
         try:
             if self._broken:
                 self._open(self.setup)
@@ -158,7 +159,7 @@ class Worker:
                 )
             self._broken, self.problem = True, problem
             raise
-        self.problem, self._moved = "", time.monotonic()
+        self.problem = ""
         return result
 
     def _open(self, setup: Setup) -> None:

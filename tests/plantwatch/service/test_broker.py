@@ -36,6 +36,24 @@ def test_event_made_while_the_broker_is_away_is_published_later(tmp_path, broker
         assert wait_for(heard.events) == [event]
 
 
+def test_events_that_the_broker_refuses_wait_until_it_allows_them(tmp_path, program, serve):
+    (tmp_path / "acl").write_text("topic readwrite in/#\ntopic read plantwatch/#\n")
+    settings = f"allow_anonymous true\nacl_file {tmp_path}/acl"
+    with (
+        Mosquitto(program("mosquitto"), tmp_path, settings) as broker,
+        broker.listen("plantwatch/#") as heard,
+    ):
+        service = serve(write_plant(tmp_path, broker))
+        broker.publish("in/mixer", rows(0, 1, F1=500))
+        service.until(lambda: "the broker did not take events" in service.log())
+        broker.publish("in/mixer", rows(1, 100, F1=500))
+        service.wait_for_samples(100)
+        assert service.metric("outbox_events") == 1
+        (tmp_path / "acl").write_text("topic readwrite #\n")
+        broker.process.send_signal(signal.SIGHUP)
+        assert wait_for(heard.events)[0]["kind"] == "raised"
+
+
 def test_wildcard_does_not_bring_back_the_units_own_messages(tmp_path, broker, serve):
     plant = write_plant(tmp_path, broker, mqtt='protocol = "3.1.1"')
     plant.write_text(plant.read_text().replace("in/mixer", "#"))

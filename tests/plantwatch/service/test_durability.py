@@ -155,7 +155,8 @@ def test_second_process_and_damaged_store_are_refused(tmp_path, broker, serve, c
     def refusal():
         address = f"127.0.0.1:{free_port()}"
         arguments = "run", plant, "--state", service.state, "--listen", address
-        return cli(*arguments, status=2, env=os.environ | probe_env, timeout=120).stderr
+        (line,) = cli(*arguments, status=2, env=os.environ | probe_env).stderr.splitlines()
+        return line
 
     assert "another plantwatch is using it" in refusal()
     assert (service.state / "address").read_text().strip() == service.url
