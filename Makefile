@@ -7,7 +7,7 @@ BIN = .venv/bin
 demo: .venv/installed
 	$(BIN)/plantwatch demo
 
-test: .venv/installed-test
+test: .venv/installed-test .venv/sparkplug
 	$(BIN)/pytest -n auto --dist loadfile
 
 lint: .venv/installed-lint .venv/installed-test
@@ -28,4 +28,9 @@ $(BIN)/python:
 
 .venv/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e '.[$*]'
+	touch $@
+
+# Another project's Sparkplug encoder, to test our decoder against. Its pin on paho-mqtt is too old.
+.venv/sparkplug: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps pysparkplug==0.6.1
 	touch $@

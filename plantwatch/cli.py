@@ -1,5 +1,6 @@
 """The command line."""
 
+import io
 import pkgutil
 import sys
 from importlib import import_module
@@ -44,6 +45,11 @@ def make_app() -> typer.Typer:
 
 def main() -> None:
     """Run a command. The exit status is 0 if done, 2 for bad input, and 1 for anything else."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(
+            stream, io.TextIOWrapper
+        ):  # a tag's name may not fit the terminal's code page
+            stream.reconfigure(errors="backslashreplace")
     try:
         make_app()(prog_name="plantwatch")
     except (InputError, OSError) as error:

@@ -51,10 +51,15 @@ class Plant(Settings):
     correlations: tuple[tuple[str, str, Annotated[float, Field(gt=-1, lt=1)]], ...] = ()
     """Correlations between the errors of pairs of meters."""
     mqtt: MqttSettings | None = None
+    """Where samples come from and events go. `run` needs it."""
     input: InputSettings = Field(default_factory=InputSettings)
+    """How to read files and messages, where they do not say so themselves."""
     alarms: AlarmSettings = Field(default_factory=AlarmSettings)
+    """Delays, priorities, and protection against chatter and floods."""
     tags: dict[Name, Tag] = Field(default_factory=dict)
+    """An entry for each tag. With no table, every numeric column is a tag."""
     balances: dict[Name, str] = Field(default_factory=dict)
+    """Equations between tags, by name."""
     stages: dict[str, dict[str, Any]] | None = None
     """Each stage's settings. Exactly these stages run; with no table, the defaults."""
 

@@ -11,9 +11,13 @@ class Priorities(Settings):
     """The priority of each category of alarm."""
 
     process: Priority = "high"
+    """Of the process alarm."""
     leak: Priority = "high"
+    """Of leaks."""
     instrument: Priority = "medium"
+    """Of a faulty instrument, unless its tag has a priority."""
     data: Priority = "low"
+    """Of silence, stale values and failed stages."""
 
 
 class AlarmSettings(Settings):
@@ -24,6 +28,7 @@ class AlarmSettings(Settings):
     off_delay: int = Field(default=20, ge=1)
     """Normal samples in a row that clear it."""
     priorities: Priorities = Priorities()
+    """The priority of each category of alarm."""
     chatter_count: int = Field(default=3, ge=2)
     """An alarm raised this often within `chatter_window` is slower to clear."""
     chatter_window: Duration | None = None
@@ -31,6 +36,7 @@ class AlarmSettings(Settings):
     flood_count: int = Field(default=10, ge=2)
     """More alarms than this within `flood_window` are a flood."""
     flood_window: Annotated[Duration, Field(gt=0)] = 600.0
+    """During a flood, alarms below high priority are held back."""
     max_shelve: Duration = 7 * 86_400.0
     """The longest time for which an operator may shelve an alarm."""
 

@@ -21,6 +21,7 @@ class CpcSettings(Settings):
     share: float = Field(default=0.7, gt=0, le=1)
     """The share of the window's change that the chosen components must hold."""
     limit: Literal["calibrated", "published"] = "calibrated"
+    """A published limit is the textbook's, and stands outside the unit's false alarm rate."""
 
 
 class Cpc(Detector[CpcSettings]):

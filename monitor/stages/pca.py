@@ -19,7 +19,9 @@ class PcaSettings(Settings):
     components: int | None = Field(default=None, ge=1)
     """By default, the fewest that explain `variance`."""
     variance: float = Field(default=0.85, gt=0, le=1)
+    """The share of the variance that the components must explain."""
     limit: Literal["calibrated", "published"] = "calibrated"
+    """A published limit is the textbook's, and stands outside the unit's false alarm rate."""
 
 
 class Pca(Detector[PcaSettings]):

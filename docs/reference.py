@@ -1,0 +1,61 @@
+"""`python -m docs.reference` rewrites the tables of plant-file.md from the settings themselves."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic.fields import FieldInfo
+
+from monitor.plant import Plant, Settings
+from monitor.stages.registry import BUILT_IN, stage_type
+
+PAGE = Path(__file__).with_name("plant-file.md")
+MARK = "<!-- What follows is written by `python -m docs.reference`. -->\n"
+
+
+def _parts(annotation: Any) -> Iterator[Any]:
+    yield annotation
+    for argument in get_args(annotation):
+        yield from _parts(argument)
+
+
+def _row(key: str, field: FieldInfo) -> str:
+    default = field.get_default(call_default_factory=True)
+    unset = default in (None, "", (), {}) or isinstance(default, Settings)
+    if isinstance(default, float) and default.is_integer():
+        default = int(default)
+    shown = "required" if field.is_required() else "" if unset else f"`{json.dumps(default)}`"
+    literals = [part for part in _parts(field.annotation) if get_origin(part) is Literal]
+    choices = ", ".join(f"`{choice}`" for literal in literals for choice in get_args(literal))
+    if not field.description:
+        raise ValueError(f"The setting {key} has no docstring.")
+    meaning = " ".join(field.description.split()) + (f" One of {choices}." if choices else "")
+    return f"| `{key}` | {shown} | {meaning.replace('|', '&#124;')} |"
+
+
+def _tables(path: str, settings: type[Settings]) -> Iterator[str]:
+    fields = {field.alias or key: field for key, field in settings.model_fields.items()}
+    title = f"`[{path}]`" if path else "Top level"
+    rows = "\n".join(_row(key, field) for key, field in fields.items())
+    yield f"## {title}\n\n| Key | Default | Meaning |\n| --- | --- | --- |\n{rows}\n"
+    for key, field in fields.items():
+        name = f"{path}.{key}".lstrip(".") + (
+            ".NAME" if get_origin(field.annotation) is dict else ""
+        )
+        inner = (
+            p for p in _parts(field.annotation) if isinstance(p, type) and issubclass(p, Settings)
+        )
+        for part in dict.fromkeys(inner):
+            yield from _tables(name, part)
+
+
+def page() -> str:
+    tables = list(_tables("", Plant))
+    for name in BUILT_IN:
+        tables += _tables(f"stages.{name}", stage_type(name).settings_type)
+    return "\n".join([PAGE.read_text(encoding="utf-8").partition(MARK)[0] + MARK, *tables])
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
