@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from connectors.download import DownloadError, cache_folder, download
-from plantwatch.offline import PathLike, Progress
+from monitor.arrays import Floats
+from plantwatch.offline import PathLike, Progress, check_report
 from replay.tep import compare
 from replay.tep_files import REPOSITORY, SHA256, SOURCE
 
@@ -15,12 +16,15 @@ def tep(
     *,
     normal: Sequence[PathLike] = (),
     source: str | None = None,
+    report: PathLike | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
     """Compare the published methods and the defaults on the Tennessee Eastman files in a folder.
 
     With no folder, the public files are fetched into the user's cache, from `source` if given.
+    `report` names an HTML file in which to show the comparison.
     """
+    check_report(report, normal)
     moved = progress or (lambda _: None)
     if folder is None:
         folder = cache_folder("tep")
@@ -31,4 +35,10 @@ def tep(
                 f"{error}\nIf this machine is offline, copy d00.dat and d00_te.dat to d21_te.dat "
                 f"from {REPOSITORY} into a folder, and run: plantwatch tep FOLDER"
             ) from None
-    return compare(Path(folder), [Path(path) for path in normal], moved)
+    scores: dict[int, Floats] = {}
+    result = compare(Path(folder), [Path(path) for path in normal], moved, scores)
+    if report:
+        from replay.report.compared import write_tep_report
+
+        write_tep_report(Path(report), result, scores)
+    return result

@@ -28,6 +28,8 @@ from replay.selection import Selection
 PathLike = str | os.PathLike[str]
 Progress = Callable[[float], None]
 
+_REPORT = "report.html"
+
 
 @dataclass(frozen=True)
 class Replay:
@@ -35,6 +37,11 @@ class Replay:
 
     folder: Path
     summary: dict[str, Any]
+
+    @property
+    def report(self) -> Path | None:
+        """The report, if one was written."""
+        return path if (path := self.folder / _REPORT).is_file() else None
 
     def events(self) -> Iterator[dict[str, Any]]:
         with (self.folder / "events.jsonl").open(encoding="utf-8") as lines:
@@ -50,12 +57,15 @@ def fit(
     since: str | datetime | None = None,
     until: str | datetime | None = None,
     reading: Mapping[str, Any] | None = None,
+    report: PathLike | None = None,
     progress: Progress | None = None,
 ) -> Model:
     """Learn normal operation from files, and write the model to `output` if that is given.
 
     `reading` holds `timezone` and keys of the [input] table, and overrides the plant file.
+    `report` names an HTML file in which to show what was learned and what was left out.
     """
+    check_report(report, [*data_paths(data), plant, output])
     file = read_plant(Path(plant)) if plant else None
     with blaming(file.path if file else None):
         paths = data_paths(data)
@@ -70,7 +80,19 @@ def fit(
     model.summary["input"] = table.summary()
     if output:
         write_model(model, Path(output))
+    if report:
+        from replay.report.fitted import write_fit_report
+
+        write_fit_report(Path(report), model, samples)
     return model
+
+
+def check_report(report: PathLike | None, others: Sequence[PathLike | None] = ()) -> None:
+    """Refuse a report's path before the work is done, and before it overwrites another file."""
+    if report and Path(report).is_dir():
+        raise InputError(f"{report}: This is a folder. Name a file, such as report.html.")
+    if report and Path(report).resolve() in [Path(path).resolve() for path in others if path]:
+        raise InputError(f"{report}: The report would overwrite this file. Give it another name.")
 
 
 def replay(
@@ -110,10 +132,18 @@ def replay(
     folder = _folder(output)
     tally, scorer = Tally(), Scorer(unit.sample_period)
     played = play(pipeline, chain([first], (block for _, block in chosen)), checks)
+    (folder / _REPORT).unlink(missing_ok=True)  # it would tell of an earlier replay
+    page = None
+    if report:
+        from replay.report.replayed import ReplayReport
+
+        page = ReplayReport(pipeline)
     with recording(pipeline.columns, folder) as record:
         for block, outcome in played:
             record(outcome)
             tally.add(outcome)
+            if page:
+                page.add(outcome)
             if column is not None:
                 scorer.add(outcome, block.values[:, column])
     summary = {"unit": unit.name, "timezone": unit.timezone, **tally.summary()}
@@ -122,6 +152,8 @@ def replay(
     if labels:
         summary["scores"] = scorer.summary()
     write_summary(summary, folder)
+    if page:
+        page.write(folder / _REPORT, summary)
     return Replay(folder, summary)
 
 

@@ -1,61 +1,32 @@
-"""The results of `fit` and `replay`, for a terminal."""
+"""The results of `fit`, `replay` and `tep`, for a terminal."""
 
-from collections.abc import Mapping, Sequence
-from datetime import datetime
+from collections.abc import Iterable, Sequence
 from itertools import islice
-from typing import Any
-from zoneinfo import ZoneInfo
+from pathlib import Path
 
-from monitor.errors import listing
-from monitor.times import format_duration
 from plantwatch import terminal
 from plantwatch.offline import Replay
 from plantwatch.soft_sensors import print_soft_sensors
+from replay import verdicts
+from replay.verdicts import Summary, counted, local, percent
 
 _MOST_ROWS = 12
 
 
-def print_fit(summary: Mapping[str, Any], zone: str) -> None:
-    tags, stages = summary["tags"], listing(summary["stages"])
-    terminal.say(f"Learned {len(tags)} tags from {summary['rows']:,} rows, for {stages}.")
-    if summary["not_running"]:
-        terminal.say(f"The unit was stopped or settling in {summary['not_running']:,} of them.")
-    if modes := summary.get("modes"):
-        terminal.say(
-            f"Modes: {listing(f'{name} ({rows:,} rows)' for name, rows in modes.items())}."
-        )
+def print_fit(summary: Summary, zone: str) -> None:
+    _say(verdicts.learned(summary))
     if periods := summary["left_out"]:
-        rows = sum(period["rows"] for period in periods)
-        terminal.say(f"\nLeft out {rows:,} rows that were not normal operation:")
         longest = sorted(periods, key=lambda period: -period["rows"])[:_MOST_ROWS]
+        terminal.say()
         terminal.print_table(
-            ["From", "Until", ">Row", ">Rows", "Kind", "Tags"],
+            ["Left out from", ">Row", ">Rows", "Kind", "Tags"],
             [
-                [
-                    _local(p["from"], zone),
-                    _local(p["until"], zone),
-                    p["row"],
-                    p["rows"],
-                    p["kind"],
-                    ", ".join(p["tags"][:3]),
-                ]
+                [local(p["from"], zone), p["row"], p["rows"], p["kind"], ", ".join(p["tags"][:3])]
                 for p in sorted(longest, key=lambda period: period["row"])
             ],
         )
-        if len(periods) > len(longest):
-            terminal.say(f"and {len(periods) - len(longest)} shorter periods, which --json lists.")
-    if expected := summary["expected"]:
-        text = f"\nExpect about {expected['false_alarm_rate']:.1%} of normal samples to be abnormal"
-        if expected["alarms_per_day"] is None:
-            text += (
-                f", and {expected['alarms']} false alarms in {expected['held_out_rows']:,} samples"
-            )
-        else:
-            text += (
-                f", and {_few(expected['alarms_per_day'])} false alarms a day "
-                f"(up to {_few(expected['alarms_per_day_at_most'])}, for all this history can tell)"
-            )
-        terminal.say(f"{text}.")
+        _more(len(periods) - len(longest), "shorter period", "--json")
+    _say(verdicts.to_expect(summary))
     print_soft_sensors(summary)
     _print_remarks(summary)
 
@@ -63,72 +34,81 @@ def print_fit(summary: Mapping[str, Any], zone: str) -> None:
 def print_replay(result: Replay) -> None:
     summary = result.summary
     raised = (event for event in result.events() if event["kind"] == "raised")
-    shown, total = list(islice(raised, _MOST_ROWS)), sum(summary["alarms"].values())
-    if shown:
+    if shown := list(islice(raised, _MOST_ROWS)):
+        # The other of the two is in the report; in a terminal the message needs the room.
+        timed, zone = summary["input"]["timed"], summary["timezone"]
         terminal.print_table(
-            ["Raised", ">Sample", "Category", "Alarm"],
+            ["Raised" if timed else ">Sample", "Category", "Alarm"],
             [
-                [_local(e["time"], summary["timezone"]), e["sample"], e["category"], e["message"]]
+                [local(e["time"], zone) if timed else e["sample"], e["category"], e["message"]]
                 for e in shown
             ],
         )
-        terminal.say(f"and {total - len(shown):,} more.\n" if total > len(shown) else "")
-    kinds = listing(f"{count} {category}" for category, count in summary["alarms"].items())
-    alarms = f"{total:,} alarm{'s' * (total > 1)} ({kinds})" if total else "No alarm"
-    terminal.say(f"{alarms} in {summary['samples']:,} samples.")
-    if judged := summary["samples"] - summary["unknown"]:
-        unknown = f", and {summary['unknown']:,} had no verdict" if summary["unknown"] else ""
-        terminal.say(
-            f"The process was abnormal in {summary['abnormal'] / judged:.1%} of them{unknown}."
-        )
-    if scores := summary.get("scores"):
-        terminal.say(_in_words(scores))
+        _more(sum(summary["alarms"].values()) - len(shown), "later alarm", "events.jsonl")
+    terminal.say(verdicts.alarms_raised(summary), "bold")
+    _say([*verdicts.process_state(summary), *verdicts.against_labels(summary)])
     print_soft_sensors(summary)
     _print_remarks(summary)
+    advice = f" Open {result.report} in a browser to see why." if result.report else ""
+    terminal.say(f"\nThe results are in {result.folder}.{advice}")
 
 
-def print_replays(results: Sequence[Replay]) -> None:
+def print_replays(results: Sequence[Replay], output: Path) -> None:
+    done = [result for result in results if "error" not in result.summary]
+    if not done:
+        return
     rows = []
-    for result in results:
+    for result in done:
         summary, scores = result.summary, result.summary.get("scores", {})
-        if "error" not in summary:
-            counts = [f"{summary[key]:,}" for key in ("samples", "abnormal")]
-            shares = [_percent(scores.get(key)) for key in ("detection", "false_alarm") if scores]
-            rows.append([result.folder, *counts, sum(summary["alarms"].values()), *shares])
-    headers = ["Results", ">Samples", ">Abnormal", ">Alarms", ">Detection", ">False alarms"]
-    if rows:
-        terminal.print_table(headers[: len(rows[0])], rows)
+        counts = (summary["samples"], summary["abnormal"], sum(summary["alarms"].values()))
+        shares = [percent(scores.get(key)) for key in ("detection", "false_alarm") if scores]
+        rows.append([_within(result, output), *(f"{count:,}" for count in counts), *shares])
+    headers = ["Replay", ">Samples", ">Abnormal", ">Alarms", ">Detection", ">False alarms"]
+    terminal.print_table(headers[: len(rows[0])], rows)
+    alarmed = sum(bool(result.summary["alarms"]) for result in done)
+    terminal.say(f"\nAlarms were raised in {alarmed:,} of {counted(len(done), 'replay')}.", "bold")
+    terminal.say(f"Each has its results in a folder under {output}.")
+    worst = max(done, key=lambda result: sum(result.summary["alarms"].values()))
+    if alarmed and worst.report:
+        report = output / _within(worst, output) / worst.report.name
+        terminal.say(f"\nNext, open the report with the most alarms:\n  {report}")
 
 
-def _in_words(scores: Mapping[str, Any]) -> str:
-    faults = scores["faults"]
-    delays = sorted(fault["delay_seconds"] for fault in faults if fault["delay"] is not None)
-    text = (
-        f"Against the labels: detection {_percent(scores['detection'])}, "
-        f"false alarms {_percent(scores['false_alarm'])}, F1 {scores['f1'] or 0:.2f}.\n"
-        f"Faults that raised an alarm: {len(delays)} of {len(faults)}"
+def print_tep(result: Summary) -> None:
+    methods = result["methods"]
+    rows: list[list[object]] = []
+    for fault, alarm in methods["default"]["alarm"].items():
+        delay = methods["cpc"]["delay"][fault]
+        shares = [f"{method['detection'][fault]:.1f}" for method in methods.values()]
+        raised = [alarm["delay"], alarm["tags"][0]] if alarm else ["-", "-"]
+        rows.append([fault, *shares, "-" if delay is None else delay, *raised])
+    for title, key in (("Mean", "mean_detection"), ("Normal", "false_alarm")):
+        rows.append([title, *(f"{method[key]:.1f}" for method in methods.values()), "", "", ""])
+    titles = [f">{verdicts.METHODS[name]}".replace(" ", "\n") for name in methods]
+    terminal.say("Samples over the limit in percent, and delays in samples of 3 minutes.\n")
+    terminal.print_table([">Fault", *titles, ">CPC\ndelay", ">Alarm\ndelay", "Names"], rows)
+    terminal.say()
+    _say(verdicts.compared(result))
+    terminal.say(
+        "CPC's delay counts to the first of six samples in a row, and the alarm's to when it is "
+        "raised."
     )
-    if delays:
-        text += f", typically after {format_duration(delays[len(delays) // 2])}"
-    text += f". False alarms raised: {scores['false_alarms_raised']}"
-    per_day = scores["false_alarms_per_day"]
-    return f"{text}, or {_few(per_day)} a day." if per_day else f"{text}."
 
 
-def _print_remarks(summary: Mapping[str, Any]) -> None:
-    for note in summary["input"]["notes"]:
-        terminal.say(f"Note: {note}")
+def _within(result: Replay, output: Path) -> Path:
+    return result.folder.relative_to(output.resolve())
+
+
+def _say(sentences: Iterable[str]) -> None:
+    for sentence in sentences:
+        terminal.say(sentence)
+
+
+def _more(count: int, noun: str, where: str) -> None:
+    terminal.say(f"and {counted(count, noun)}, which {where} lists.\n" if count else "")
+
+
+def _print_remarks(summary: Summary) -> None:
+    _say(f"Note: {note}" for note in summary["input"]["notes"])
     for warning in summary["warnings"]:
         terminal.warn(warning)
-
-
-def _local(time: str, zone: str) -> str:
-    return datetime.fromisoformat(time).astimezone(ZoneInfo(zone)).strftime("%Y-%m-%d %H:%M:%S %Z")
-
-
-def _percent(value: float | None) -> str:
-    return "-" if value is None else f"{value:.1f}%"
-
-
-def _few(count: float) -> str:
-    return f"{count:.2g}" if count < 100 else f"{count:,.0f}"

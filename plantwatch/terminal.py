@@ -18,6 +18,9 @@ Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
 Data = Annotated[list[Path], typer.Argument(help="Data files, read as one stream.")]
 PlantArgument = Annotated[Path, typer.Argument(help="The plant file.")]
 PlantOption = Annotated[Path | None, typer.Option("--config", "-c", help="The plant file.")]
+Report = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Also write a report, as one HTML file.")
+]
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -51,7 +54,10 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> Non
     console = Console()
     if not console.is_terminal:
         console.width = 160  # a pipe or a log has no edge to wrap at
-    console.print(table)
+    for line in console.render_lines(table, pad=False):
+        text = Text.assemble(*((segment.text, segment.style or "") for segment in line))
+        text.rstrip()  # padding would wrap in a narrower window, or a pasted log
+        console.print(text, soft_wrap=True)
 
 
 def suggest_next(purpose: str, *arguments: object) -> None:

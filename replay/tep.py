@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from connectors.files import open_table
-from monitor.arrays import Bools
+from monitor.arrays import Bools, Floats
 from monitor.errors import InputError, listing
 from monitor.fitting import fit_model
 from monitor.model import Model
@@ -32,11 +32,15 @@ def read_run(path: Path) -> Samples:
 
 
 def compare(
-    folder: Path, normal: Sequence[Path] = (), progress: Callable[[float], None] = lambda _: None
+    folder: Path,
+    normal: Sequence[Path] = (),
+    progress: Callable[[float], None] = lambda _: None,
+    scores: dict[int, Floats] | None = None,
 ) -> dict[str, Any]:
     """Score the published methods and the defaults, all fitted on d00_te.dat.
 
     False alarms are measured on `normal`, or else on d00.dat and the rows before each fault.
+    The defaults' process score in each fault's run is put into `scores`, if that is given.
     """
     if absent := [name for name in SHA256 if not (folder / name).is_file()]:
         raise InputError(
@@ -54,6 +58,9 @@ def compare(
     for fault, run in runs.items():
         progress(fault / len(runs))
         faulty[fault] = _flags(models, run)
+    if scores is not None:
+        row = Pipeline(models[1].plant, models[1]).columns.index("process.score")
+        scores.update({fault: outcome.table[row] for fault, (_, outcome) in faulty.items()})
     calm = [_flags(models, run) for run in quiet]
     rows = sum(map(len, quiet))
     methods: dict[str, Any] = {}

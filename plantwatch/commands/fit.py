@@ -15,6 +15,7 @@ def command(
     with_aids: Annotated[
         bool, typer.Option("--aids", help="Also show which tags carry the variation, and how.")
     ] = False,
+    report: terminal.Report = None,
     rows: reading.Rows = None,
     since: reading.Since = None,
     until: reading.Until = None,
@@ -40,6 +41,7 @@ def command(
             since=since,
             until=until,
             reading=options,
+            report=report,
             progress=moved,
         )
     found = aids(model) if with_aids else None
@@ -49,7 +51,17 @@ def command(
     print_fit(model.summary, model.plant.timezone)
     if found:
         print_aids(found)
-    settings = ["-c", plant] if plant else []
-    terminal.suggest_next(
-        "try it on other history", "replay", "DATA", *settings, "-m", output, "-o", "results"
+    shown = (
+        f", and its report is {report}." if report else ". With --report FILE, fit also charts it."
     )
+    terminal.say(f"\nThe model is {output}{shown}")
+    settings = [*(["-c", plant] if plant else []), "-m", output, "-o", "results"]
+    stop = (rows or "").partition(":")[2].strip()
+    if until and model.summary["input"]["end"] != model.summary["until"]:
+        terminal.suggest_next("try it on the rest", "replay", *data, "--from", until, *settings)
+    elif stop and model.summary["input"]["rows"] > int(stop):
+        terminal.suggest_next(
+            "try it on the rest", "replay", *data, "--rows", f"{stop}:", *settings
+        )
+    else:
+        terminal.suggest_next("try it on other history", "replay", "DATA", *settings)

@@ -64,7 +64,7 @@ def command(
         if as_json:
             terminal.print_json({"replays": {str(r.folder): r.summary for r in results}})
         else:
-            print_replays(results)
+            print_replays(results, output)
         if errors := dict.fromkeys(r.summary["error"] for r in results if "error" in r.summary):
             raise InputError("\n".join(errors))
         return
@@ -74,5 +74,8 @@ def command(
         terminal.print_json(result.summary)
         return
     print_replay(result)
-    terminal.say(f"The results are in {output}.")
-    terminal.suggest_next("watch the unit live", "run", plants[0] if plants else "PLANT")
+    if plants:
+        terminal.suggest_next("watch the unit live", "run", plants[0])
+    else:
+        purpose = "write a plant file, to give the tags units and to run live"
+        terminal.suggest_next(purpose, "init", data[0], "-o", "plant.toml")

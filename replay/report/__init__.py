@@ -1,0 +1,1 @@
+"""Reports: single HTML files that open offline. The operator page shares their look."""
