@@ -26,12 +26,12 @@ from plantwatch.service.options import Options
 from replay import demo as script
 
 PACE = 6.0  # samples a second, of a plant that has one
-LENGTH = 330  # about the story's samples
+LENGTH = 230  # about the story's samples
 PATIENCE = 400  # samples within which what the story waits for must happen
 
 Json = dict[str, Any]
 Tell = Callable[[str, str], None]
-"""Takes a kind of line ("note", "plant", "process alarm", "cleared", ...) and its words."""
+"""Takes a kind of line ("note", "plant", "process alarm", "inspected", ...) and its words."""
 
 
 def demo(
@@ -190,5 +190,5 @@ class _Story:
             unit.store.note("published", entry.number)
             event = json.loads(entry.body)
             self._events = [*self._events[-999:], event]
-            raised = event["kind"] == "raised"
-            self._tell(f"{event['category']} alarm" if raised else event["kind"], event["message"])
+            kind = {"raised": "{} alarm", "cleared": "{} cleared"}.get(event["kind"], event["kind"])
+            self._tell(kind.format(event["category"]), event["message"])

@@ -64,7 +64,7 @@ def _narrate(kind: str, words: str) -> None:
     style = "bold red" if kind.endswith("alarm") else "bold" if kind == "plant" else ""
     words = words.partition(" It was: ")[0]  # which was said when it was raised
     width = min(get_terminal_size().columns, 100)
-    text = textwrap.fill(words, width, initial_indent=f"{lead:<17} ", subsequent_indent=" " * 18)
+    text = textwrap.fill(words, width, initial_indent=f"{lead:<19} ", subsequent_indent=" " * 20)
     terminal.say(f"\n{text}" if kind == "plant" else text, style)
 
 

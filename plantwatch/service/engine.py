@@ -66,7 +66,7 @@ class Engine:
         self.lesson: Lesson | None = None
         self._events: list[Event] = []
         self._unsaved: dict[str, bytes | None] = {}
-        self._saved_at = self._began = time.time_ns()
+        self._saved_at = self._idle_since = time.time_ns()
         with blaming(setup.file.path):
             self._restore()
 
@@ -154,6 +154,7 @@ class Engine:
         if len(samples := self.decoder.take()):
             self.heard, self.rejection = messages[-1].received if messages else now, ""
             outcomes = list(self._update(samples))
+            self._idle_since = time.time_ns()
         elif not behind:
             self._events += self.pipeline.tick(self.clock(), self._silence_message(now))
         return outcomes
@@ -214,8 +215,8 @@ class Engine:
             write_model(model, self.store.path.with_name("learned.model"))
 
     def _silence_message(self, now: int) -> str:
-        # The service's own absence is no silence of the unit's.
-        if now - max(self._began, self.heard or 0) < (limit := self.silence) * SECOND:
+        # The service's own absence, or its time on a long fit, is no silence of the unit's.
+        if now - self._idle_since < (limit := self.silence) * SECOND:
             return ""
         why = f" The latest message was rejected: {self.rejection}" if self.rejection else ""
         return f"No sample has come for {format_duration(limit)}, so nothing is watched.{why}"

@@ -1,5 +1,7 @@
 import json
 import socket
+import time
+from datetime import datetime
 
 import psutil
 
@@ -111,6 +113,21 @@ def test_silence_raises_an_alarm_and_dead_tags_leave_the_metrics(tmp_path, broke
     service.until(service.ready)
     broker.publish("in/mixer", rows(25, 26))
     service.until(lambda: "cleared" in [e["kind"] for e in service.get("events")["events"]])
+
+
+def test_time_spent_on_a_slow_stage_is_not_silence(tmp_path, broker, serve):
+    gate = tmp_path / "gate"
+    plant = write_plant(tmp_path, broker, rest=f'{PROBE}gate = "{gate}"', mqtt="silence = 2")
+    service = serve(plant)
+    gate.touch()
+    broker.publish("in/mixer", rows(0, 1))
+    service.until(lambda: service.metric("lag_seconds") > 2.5)
+    released = time.time()
+    gate.unlink()
+    service.wait_for_samples(1)
+    service.until(lambda: service.metric("alarm_active", alarm="silence"))
+    recorded = service.get("events")["events"][0]["recorded"]
+    assert datetime.fromisoformat(recorded).timestamp() >= released + 2
 
 
 def test_bad_messages_are_counted_and_any_name_stays_text(tmp_path, broker, serve):
