@@ -50,7 +50,7 @@ def learned(summary: Summary) -> Iterator[str]:
         yield f"Modes: {listing(f'{name} ({rows:,} rows)' for name, rows in modes.items())}."
     if periods := summary["left_out"]:
         rows = counted(sum(period["rows"] for period in periods), "row")
-        yield f"Left out {rows} in {counted(len(periods), 'period')}, as not normal operation."
+        yield f"Left out {rows} in {counted(len(periods), 'period')} that did not look normal."
 
 
 def to_expect(summary: Summary) -> Iterator[str]:

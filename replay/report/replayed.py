@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from monitor.errors import listing
+from monitor.operation import GAP
 from monitor.pipeline import Outcome, Pipeline
 from monitor.times import SECOND, format_duration
 from replay import verdicts
@@ -88,7 +89,7 @@ class ReplayReport:
         gaps = np.flatnonzero(steps > 1.5 * (self._plant.sample_period or np.inf))
         self._gap_count += len(gaps)
         self._lost += float((steps[gaps] - period).sum())
-        for gap in gaps:
+        for gap in gaps[steps[gaps] > GAP * period]:
             self._gaps.add(times[gap] // 10**6 + 1000 * period, times[gap + 1] // 10**6)
 
     def write(self, path: Path, summary: Summary) -> None:
@@ -144,6 +145,10 @@ class ReplayReport:
                 yield f"{lead} alarms pointed to {listing(map(label, subjects), 3)}."
         if held := found.kinds["lapsed"]:
             yield f"{counted(held, 'further alarm')} came and went while held back in a flood."
+        for tag in self._soft:
+            if run := summary["stages"]["soft_sensor"]["targets"][tag].get("run"):
+                error = f"{run['rmse']:.3g} {self._plant.tags[tag].unit}".strip()
+                yield f"{label(tag)} was predicted with a typical error of {error}."
         yield from verdicts.against_labels(summary)
 
     def _cautions(self, summary: Summary, model: Summary | None) -> Iterator[str]:
@@ -155,8 +160,9 @@ class ReplayReport:
                     "The model was fitted on some of these same times. False alarms are rarer "
                     "there than they will be on new data."
                 )
-        if model and model["warnings"]:
-            yield f"The fit gave {counted(len(model['warnings']), 'warning')}, under Model below."
+        if model and (warnings := model["warnings"]):
+            many = f"The fit gave {len(warnings):,} warnings, which are under Model below."
+            yield many if warnings[1:] else f"From the fit: {warnings[0]}"
 
     def _timeline(self, summary: Summary) -> Json:
         labelled = Spans()

@@ -158,7 +158,10 @@ const Charts = (() => {
       const hover = role === "over" ? { hoverinfo: "skip" } : { hovertemplate: "%{y:~r}" };
       const trace = { x: x.map(place), y, name: text(name), ...hover, marker: { color, size: 4 } };
       const known = y.filter((value) => value !== null).length;
-      if (symbol && known < 1500) return [{ ...trace, mode: "markers", marker: { color, size: 6 } }];
+      const fresh = symbol && y.map((value, i) => (value === y[i - 1] ? null : value)); // a held value is one point
+      if (fresh && fresh.filter((value) => value !== null).length < 1500) {
+        return [{ ...trace, y: fresh, mode: "markers", marker: { color, size: 5 } }];
+      }
       // A value with no neighbour makes no line, and might be the one spike.
       const alone = (_, i) => y[i] !== null && y[i - 1] == null && y[i + 1] == null;
       const dots = { ...trace, x: trace.x.filter(alone), y: y.filter(alone), mode: "markers", hoverinfo: "skip", hovertemplate: "" };

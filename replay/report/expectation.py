@@ -1,0 +1,41 @@
+"""What a process model expects of each tag, to be drawn beside what was measured."""
+
+from copy import copy
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from monitor.arrays import Floats
+
+if TYPE_CHECKING:
+    from monitor.process.team import Team
+
+_USUAL = 3  # standard deviations
+
+
+class Expectation:
+    """A team's models as they are now. Any thread may use it while the team goes on."""
+
+    def __init__(self, team: "Team") -> None:
+        self._model = team.reference
+        self._detectors = [copy(detector) for detector in team.detectors.values()]
+
+    def values(self, measured: Floats, basis: str | None) -> Floats:
+        """Return what was expected in the view that an alarm's `expected_from` names, or NaN."""
+        from monitor.multivariate.diagnosis import from_the_mean, given_the_others  # loads numba
+
+        plain = from_the_mean if basis == "mean" else given_the_others
+        own = () if basis in (None, "others", "mean") else self._detectors
+        offered = filter(None, (detector.departures(measured) for detector in own))
+        view = next((one for one in offered if one.expected_from == basis), None)
+        view = view or plain(measured, self._model)
+        expected = np.full(measured.shape, np.nan)
+        expected[:, view.columns] = measured[:, view.columns] - view.sizes
+        return expected
+
+    def usual(self, column: int) -> list[float] | None:
+        """Return the range that a tag keeps to in normal operation, if it is modelled."""
+        model = self._model
+        for j in np.flatnonzero(model.columns == column):
+            return [float(model.mean[j] + side * _USUAL * model.scale[j]) for side in (-1, 1)]
+        return None
