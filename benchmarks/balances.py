@@ -1,4 +1,4 @@
-"""The cost of reconciling very large flowsheets, and whether a slow solve holds up other threads."""
+"""The cost of reconciling very large flowsheets, and whether a slow solve holds up others."""
 
 import subprocess
 import sys

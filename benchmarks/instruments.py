@@ -1,4 +1,4 @@
-"""How well the balance stages name a biased meter or a leak, and how well they learn failure rates."""
+"""How well the balance stages name a biased meter or a leak, and learn failure rates."""
 
 from collections.abc import Iterator
 
@@ -9,12 +9,12 @@ from connectors.plantfile import read_plant
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
 from monitor.reliability.lifetimes import YEAR
-from replay.flagging import Trials
+from replay.flagging import SIZES, Trials
 from replay.simulation import Ageing, Network, Simulator
 from replay.upkeep import live_through
 
-# The published test has no limit to set. Its priors stand in for one.
-PUBLISHED = {"form": "published", "period": 1, "mtbf": "7d"}
+# The published test has no limit to set. These priors give about one false flag in 1,000.
+PUBLISHED = {"form": "published", "period": 1, "mtbf": "60d"}
 METHODS = {
     "default": {"reconcile": {"period": 1}, "bayes": {}},
     "measurement test": {"reconcile": {"period": 1}},
@@ -42,7 +42,7 @@ def _steam(quick: bool) -> Iterator[Figure]:
     steam = read_plant(ROOT / "config" / "steam.toml").plant
     for method, stages in METHODS.items():
         ours, slow = method == "default", method == "published Bayes"
-        runs, rows = (1680, 200_000) if ours else (560, 10_000 if slow else 50_000)
+        runs, rows = (1680, 100_000) if ours else (560, 10_000 if slow else 50_000)
         runs, rows = (runs // 10, rows // 10) if quick else (runs, rows)
         plant = steam.changed(stages=stages)
         if slow:  # meters of an age at which the priors count for something
@@ -88,9 +88,9 @@ def recycle_plant(**bayes: object) -> Plant:
 
 
 def _long_life(quick: bool) -> Iterator[Figure]:
-    """Meters fail every 500 to 4,000 hours, and all are first thought to last 1,500."""
+    """Meters fail by 2 to 7 sigma every 500 to 4,000 hours; the first guess is 1,500."""
     lives = dict(zip(RECYCLE.sigmas, np.geomspace(500, 4000, 7), strict=True))
-    laws = {tag: Ageing(1 / hours) for tag, hours in lives.items()}
+    laws = {tag: Ageing(1 / hours, sizes=SIZES) for tag, hours in lives.items()}
     simulator = Simulator(RECYCLE, np.random.default_rng(2), period=3600, ageing=laws)
     pipeline = Pipeline(recycle_plant(mtbf="1500h"))
     life = live_through(pipeline, simulator, 1000 if quick else 10_000, 12)

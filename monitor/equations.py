@@ -35,9 +35,10 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "**": operator.pow,
     **_COMPARISONS,
 }
+_TYPESET = str.maketrans("−–×·", "--**")  # as word processors write them
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<word>[^\W\d]\w*)"
-    r"|`(?P<quoted>[^`]+)`|(?P<sign>\*\*|[<>=!]=|[-+*/()<>=])|(?P<other>\S))"
+    r"|`(?P<quoted>[^`]+)`|(?P<sign>\*\*|[<>=!]=|[-+*/()<>=−–×·])|(?P<other>\S))"
 )
 
 
@@ -139,6 +140,8 @@ class _Parser:
         match = next(self.tokens, None)
         self.kind = str(match.lastgroup) if match else "end"
         self.word = match[self.kind] if match else ""
+        if self.kind == "sign":
+            self.word = self.word.translate(_TYPESET)
         self.column = match.start(self.kind) if match else len(self.text)
 
     def take(self, *choices: str) -> str:

@@ -26,7 +26,7 @@ SIZES = 2.0, 7.0  # sigmas
 
 @dataclass
 class Trials:
-    """A linear plant whose tags all have a true `value` and a sigma, with noise drawn around them."""
+    """Noisy readings of a linear plant whose tags all have a true `value` and a sigma."""
 
     plant: Plant
     rng: np.random.Generator

@@ -14,7 +14,8 @@ from monitor.balances.linear import Fit
 from monitor.balances.noise import Noise
 from monitor.balances.solver import Solver
 from monitor.balances.suspects import Suspects
-from monitor.errors import InputError, listing
+from monitor.errors import listing
+from monitor.plant.settings import SettingError
 
 POWER = 0.9
 MOST_CANDIDATES = 200
@@ -47,9 +48,8 @@ def design(sheet: Flowsheet, learned: Mapping[str, Any], period: int) -> Design:
     sources, lacking = [*sheet.tags, *sheet.inventories], ""
     for mask, what in ((no_value, "usual `value`"), (no_sigma, "`sigma`")):
         if mask.any():
-            lacking = (
-                f"There is no {what} for {listing((sources[i] for i in np.flatnonzero(mask)), 6)}."
-            )
+            which = listing((sources[i] for i in np.flatnonzero(mask)), 6)
+            lacking = f"There is no {what} for {which}."
     rng = np.random.default_rng(0)
     readings = np.where(np.isnan(readings), rng.uniform(1, 2, sheet.size), readings)
     sigmas = np.where(sheet.metered, np.where(sigmas > 0, sigmas, 1.0), np.inf)
@@ -65,9 +65,8 @@ def design(sheet: Flowsheet, learned: Mapping[str, Any], period: int) -> Design:
         if tangents := sheet.functions.linearise(readings * rng.uniform(0.1, 2, sheet.size)):
             structure = sheet.structure(np.isinf(sigmas), tangents[1])
             return Design(Fit(structure, of_means, sheet.correlation_root), sigmas, lacking)
-    raise InputError(
-        f"The balances cannot be solved at the tags' usual values. {solution.problems[0]} {lacking}".strip()
-    )
+    problem = f"They cannot be solved at the tags' usual values. {solution.problems[0]} {lacking}"
+    raise SettingError(["balances"], problem.strip())
 
 
 def explain(plan: Design, suspects: Suspects, limit: float) -> dict[str, Any]:

@@ -35,7 +35,7 @@ def to_matrix(rows: Sequence[Row], width: int) -> Matrix:
 
 
 def dense(matrix: Matrix) -> Any:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def eliminate(
@@ -92,7 +92,7 @@ def dependencies(rows: Sequence[Row], first_leak: int) -> dict[int, Row]:
 
 
 class Structure:
-    """Homogeneous linear equations, parted into checks on known variables and rules for free ones."""
+    """Homogeneous linear equations, as checks on known variables and rules for free ones."""
 
     def __init__(self, rows: Sequence[Row], free: Bools, dependent: Mapping[int, Row]) -> None:
         self.rows, self.dependent = rows, dependent

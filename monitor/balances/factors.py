@@ -58,4 +58,4 @@ class SparseFactor:
 
 
 def factorise(root: Matrix) -> DenseFactor | SparseFactor:
-    return SparseFactor(root) if sparse.issparse(root) and root.shape[0] else DenseFactor(root)
+    return SparseFactor(root) if root.shape[0] and sparse.issparse(root) else DenseFactor(root)

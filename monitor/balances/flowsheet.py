@@ -160,7 +160,7 @@ class Flowsheet:
         matrix = sparse.csr_array(to_matrix(rows, self.size))
         _, labels = connected_components(matrix)
         for label in np.flatnonzero(np.bincount(labels) > 1):
-            group = np.flatnonzero(labels == label)
+            group = np.flatnonzero(labels == label).tolist()
             root = _cholesky(matrix[group][:, group], [self.names[i] for i in group])
             for i, row in zip(group, root, strict=True):
                 rows[i] = {j: value for j, value in zip(group, row, strict=True) if value}

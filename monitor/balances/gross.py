@@ -93,4 +93,4 @@ def serial_elimination(fit: Fit, scores: Floats, suspects: Bools, limit: float) 
 
 def _correlations(covariance: Floats) -> Floats:
     scale = np.sqrt(covariance.diagonal())
-    return covariance / np.outer(scale, scale)
+    return np.asarray(covariance / np.outer(scale, scale))

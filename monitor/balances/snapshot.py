@@ -78,6 +78,7 @@ def least_squares(snapshot: Snapshot, suspects: Suspects, alpha: float) -> dict[
     fit, chi_square = solution.fit(0), float(solution.chi_square[0])
     structure, values = fit.structure, solution.values[0]
     z = np.where(fit.information > 0, solution.z[0], np.nan)
+    at_bound = np.minimum(values - sheet.low, sheet.high - values) <= 1e-6 * fit.uncertainty
     found = {
         name: {
             "value": rounded(values[i], DIGITS),
@@ -86,13 +87,7 @@ def least_squares(snapshot: Snapshot, suspects: Suspects, alpha: float) -> dict[
             "measured": rounded(snapshot.readings[i], DIGITS),
             "measured_sigma": rounded(snapshot.sigmas[i], DIGITS),
             "z": rounded(z[i]),
-            "at_bound": bool(
-                np.isclose(
-                    values[i], [sheet.low[i], sheet.high[i]], 1e-9, 1e-9 * fit.uncertainty[i]
-                ).any()
-            )
-            if structure.known[i]
-            else False,
+            "at_bound": bool(at_bound[i]),
         }
         for i, name in enumerate(sheet.names)
     }
@@ -110,7 +105,9 @@ def least_squares(snapshot: Snapshot, suspects: Suspects, alpha: float) -> dict[
             "statistic": rounded(chi_square),
             "degrees_of_freedom": structure.rank,
             "limit": rounded(gross.global_limit(alpha, structure.rank)),
-            "p_value": rounded(chdtrc(structure.rank, chi_square)) if structure.rank else None,
+            "p_value": rounded(float(chdtrc(structure.rank, chi_square)))
+            if structure.rank
+            else None,
         },
         "measurement_limit": rounded(limit),
         "nodal_test": dict(zip(sheet.equations, map(rounded, solution.nodal[0]), strict=True)),

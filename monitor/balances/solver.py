@@ -1,9 +1,10 @@
 """Reconciling periods: linear ones together, and nonlinear ones by successive linearisation."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import islice
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from monitor.balances.flowsheet import Flowsheet
 from monitor.balances.linear import Fit, within_bounds
 
 MOST_STEPS = 40
-STARTS = 4
+STARTS, MOST_DRAWS = 4, 100
 
 _NOT_CONVERGED = (
     "The solve did not converge. Check that the balances can be met within the bounds, "
@@ -65,8 +66,15 @@ def standardised(scores: Floats, information: Floats) -> Floats:
 class Solver:
     """Reconciles readings, and keeps the factorisations that it may need again."""
 
-    def __init__(self, sheet: Flowsheet) -> None:
+    def __init__(self, sheet: Flowsheet, typical: Mapping[str, float] | None = None) -> None:
         self.sheet = sheet
+        self._usual = [
+            next(
+                (v for v in (tag.start, (typical or {}).get(name), tag.value) if v is not None),
+                None,
+            )
+            for name, tag in sheet.tags.items()
+        ]
         kept = 4 if sheet.size > LARGEST_DENSE else min(512, 2_000_000 // max(sheet.size, 1) ** 2)
         self._structure = lru_cache(kept)(self._make_structure)
         self._fit = lru_cache(kept)(self._make_fit)
@@ -77,8 +85,10 @@ class Solver:
         """Reconcile the wanted rows. A sigma is infinite for a free variable, and 0 for a leak."""
         sheet, (count, size) = self.sheet, readings.shape
         solution = Solution(
-            *np.full((2, count, size), np.nan),
-            *np.zeros((2, count, size)),
+            np.full((count, size), np.nan),
+            np.full((count, size), np.nan),
+            np.zeros((count, size)),
+            np.zeros((count, size)),
             np.full(count, np.nan),
             np.full((count, len(sheet.equations)), np.nan),
             [],
@@ -98,11 +108,11 @@ class Solver:
                 continue
             self._record(solution, rows, fit, origin, readings[rows])
         outside = (solution.values < sheet.low) | (solution.values > sheet.high)
-        for row in np.flatnonzero(outside.any(axis=1)) if bounded else ():
+        for row in np.flatnonzero(outside.any(axis=1)).tolist() if bounded else ():
             moved = within_bounds(solution.fit(row), solution.values[row], sheet.low, sheet.high)
             solution.values[row] = np.nan if moved is None else moved
             if moved is None:
-                solution.fit_of[row], solution.problems[int(row)] = -1, _OUT_OF_BOUNDS
+                solution.fit_of[row], solution.problems[row] = -1, _OUT_OF_BOUNDS
                 solution.uncertainty[row] = np.nan
         return solution
 
@@ -128,7 +138,9 @@ class Solver:
         """Return the fit at the solution, and the point at which it was linearised."""
         sheet = self.sheet
         with np.errstate(all="ignore"):
-            for attempt, start in enumerate(self._starts(readings, np.isinf(sigmas))):
+            for attempt, start in enumerate(
+                islice(self._starts(readings, np.isinf(sigmas)), STARTS)
+            ):
                 found = self._iterate(start, readings, sigmas, MOST_STEPS)
                 if found is None and attempt in (0, STARTS - 1):
                     near = sheet.functions.search(start, readings, sigmas, sheet.low, sheet.high)
@@ -144,6 +156,8 @@ class Solver:
         named = slice(len(sheet.names))
         for _ in range(steps):
             if (tangents := sheet.functions.linearise(point + step)) is None:
+                if not step.any():
+                    return None
                 step /= 4  # it left the domain of a root or a logarithm
                 continue
             point, rows = tangents
@@ -174,7 +188,7 @@ class Solver:
         return None
 
     def _starts(self, readings: Floats, free: Bools) -> Iterator[Floats]:
-        """Start a free variable at its `start`, else near the readings in its unit, else near 1."""
+        """Start a free variable at its usual value, else near the readings in its unit, or 1."""
         sheet, guess = self.sheet, np.where(free, 1.0, readings)
         by_unit = defaultdict(list)
         for i, tag in enumerate(sheet.tags.values()):
@@ -183,8 +197,8 @@ class Solver:
         typical = {unit: sum(values) / len(values) for unit, values in by_unit.items()}
         given = ~free
         for i, tag in enumerate(sheet.tags.values()):
-            if free[i] and tag.start is not None:
-                guess[i], given[i] = tag.start, True
+            if free[i] and self._usual[i] is not None:
+                guess[i], given[i] = self._usual[i], True
             elif free[i] and tag.unit:
                 guess[i] = typical.get(tag.unit) or 1.0
         ranged = np.isfinite(sheet.low) & np.isfinite(sheet.high)
@@ -193,10 +207,12 @@ class Solver:
         jitter = np.sin(1.0 + 7.0 * np.arange(len(guess)))
         yield np.clip(np.where(given, guess, guess * (1 + 0.02 * jitter)), sheet.low, sheet.high)
         rng = np.random.default_rng(0)
-        for attempt in range(1, STARTS):
-            centre = np.where(given | ranged | (attempt > 1), guess, typical.get("") or guess)
-            spread = np.exp(rng.normal(size=len(guess)) * 0.2 * attempt**2)
-            yield np.clip(np.where(free, centre * spread, guess), sheet.low, sheet.high)
+        for attempt in range(MOST_DRAWS):
+            centre = np.where(given | ranged | attempt % 2, guess, typical.get("") or guess)
+            spread = np.exp(rng.normal(size=len(guess)) * min(0.3 * (attempt + 1), 1.5))
+            start = np.clip(np.where(free, centre * spread, guess), sheet.low, sheet.high)
+            if sheet.functions.linearise(start):  # it lies in the equations' domain
+                yield start
 
 
 def _alike(sigmas: Floats, rows: Ints) -> list[Ints]:

@@ -20,6 +20,8 @@ def _check_sigma(value: object) -> object:
             f'It should be a positive number or a share of the reading such as "2%", '
             f"but it is {value!r}."
         )
+    if not 1e-30 <= size <= 1e30:
+        raise InputError("It must lie between 1e-30 and 1e30. Use another unit.")
     return f"{size}%" if relative else size
 
 

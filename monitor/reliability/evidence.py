@@ -14,10 +14,10 @@ from monitor.arrays import Bools, Floats, Ints
 from monitor.compiled import kernel
 
 ONSETS = 14
-SPREAD = 0.4  # of a fault's size, as a share of the typical size
+SPREAD = 1 / 3  # of a fault's size, as a share of the typical size
 WILD = 0.02  # the share of faults that may have any size at all
 AGE_CAP = 8.0  # periods' worth of prior odds that one onset may bring to a flag
-FOLLOWED = 100  # the periods over which a flagged fault's size is averaged
+HORIZON = 20  # memories; no onset is kept apart for longer
 HEALED = 9.0  # the log likelihood ratio that ends a flag
 
 SCORE, INFORMATION, ODDS = range(3)  # what is kept for each hypothesis and onset
@@ -85,7 +85,7 @@ def _follow(flag: Floats, score: float, information: float, size: float, worth: 
         flag[LATE_WEIGHT] += information
         flag[LATE_PERIODS] += 1
         if flag[DOUBT] <= 0:
-            keep = min(1.0, FOLLOWED / (flag[PERIODS] + flag[LATE_PERIODS]))
+            keep = min(1.0, len(worth) / HORIZON / (flag[PERIODS] + flag[LATE_PERIODS]))
             for part in range(3):
                 flag[TOTAL + part] = keep * (flag[TOTAL + part] + flag[LATE_TOTAL + part])
             flag[DOUBT:PRIOR] = 0.0
@@ -100,14 +100,13 @@ def _follow(flag: Floats, score: float, information: float, size: float, worth: 
     z = (flag[TOTAL] + flag[LATE_TOTAL]) * math.sqrt(share / weight)
     if information > 0 and abs(z) < 2:
         return -np.inf
-    return (
-        math.log(flag[PRIOR] * fault_density(z, size * math.sqrt(weight * share), 1.0)) + z * z / 2
-    )
+    density = fault_density(z, size * math.sqrt(weight * share), 1.0)
+    return float(math.log(flag[PRIOR] * density) + z * z / 2)
 
 
 @kernel
 def _compete(log_odds: Floats, prior: Floats, probability: Floats) -> None:
-    """Turn odds into probabilities. What the data added to them is for one hypothesis to explain."""
+    """Turn odds into probabilities. What the data added is for one hypothesis to explain."""
     top = max(0.0, log_odds.max())
     one = math.exp(-top)
     excess = np.maximum(np.exp(log_odds - top) - prior * one, 0.0)
@@ -131,7 +130,7 @@ def accumulate(
     """Take periods until the statistic passes the limit or a flag ends.
 
     `data` holds by period and hypothesis: scores, information, typical sizes, the hazard since the
-    last period, and that of a usual period. `worth` says by age how much a sum's information counts.
+    last period, and that of a usual period. `worth` scales a sum's information by its age.
     Return the periods taken, and each hypothesis's log share of the last statistic.
     """
     scores, information, sizes, hazards, usual = data

@@ -59,6 +59,8 @@ class Lifetimes:
         lived = np.array(column("lived")) / self.period
         self.survivals = self._prior[1] + np.maximum(lived - self.confirmed, 0.0)
         self._repaired, self._checked = np.array(column("repaired")), np.array(column("checked"))
+        self.cleared = np.array(column("cleared"))
+        """Until when each instrument is above suspicion."""
 
     def worn(self, age: Floats) -> Floats:
         """Weight an age for a failure rate that rises in a straight line (eq. 5.4)."""
@@ -66,10 +68,10 @@ class Lifetimes:
 
     def age(self, times: Ints | int) -> Floats:
         """Return the seconds since each repair, with a row for each time if there are several."""
-        return np.maximum(np.asarray(times)[..., None] / SECOND - self._repaired, 0.0)
+        return _since(self._repaired, times)
 
     def unchecked(self, times: Ints | int) -> Floats:
-        return np.maximum(np.asarray(times)[..., None] / SECOND - self._checked, 0.0)
+        return _since(self._checked, times)
 
     def hazard(self, times: Ints | int, seconds: Floats | float) -> Floats:
         """Return −log of the chance of lasting through the seconds before each time."""
@@ -85,3 +87,7 @@ class Lifetimes:
             betaincinv(self.failures, self.survivals, (1 + side * INTERVAL) / 2) for side in (-1, 1)
         )
         return scale * self.failures / (self.failures + self.survivals), scale * low, scale * high
+
+
+def _since(moments: Floats, times: Ints | int) -> Floats:
+    return np.asarray(np.maximum(np.asarray(times)[..., None] / SECOND - moments, 0.0))

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -41,7 +41,7 @@ class BalanceSettings(Settings):
     leaks: tuple[str, ...] | None = None
     """The balances at which a leak is possible. By default, all."""
     offsets: bool | None = None
-    """Whether `fit` takes standing imbalances for normal. By default, unless a meter explains them."""
+    """Whether `fit` takes standing imbalances for normal. By default, those of no one meter."""
     skip_unsteady: bool = True
     """Whether periods in which the plant is in transit are skipped."""
 
@@ -82,7 +82,7 @@ B = TypeVar("B", bound=BalanceSettings)
 
 
 class Balancing(Stage[B]):
-    """A stage that tests the balances once a period. Its columns are filled in a period's last row."""
+    """Tests the balances once a period, and fills its columns in the period's last row."""
 
     name: str
 
@@ -136,7 +136,7 @@ class Balancing(Stage[B]):
         if lacking := [name for name in lacking if name in self._used]:
             problem = "It has no sigma, here or in the model. Give one, or run `plantwatch fit`."
             raise SettingError(["tags", lacking[0]], problem)
-        self._solver = Solver(self.sheet)
+        self._solver = Solver(self.sheet, self.learned.get("typical"))
         self._averager = Averager(self.noise, self.common.period)
         # What follows a change of flags is solved again, so little is solved ahead if that is dear.
         cheap = self.sheet.linear and not self.noise.share.any()
@@ -147,7 +147,7 @@ class Balancing(Stage[B]):
         self._averager.interrupt(self.state["averages"])
 
     def carry_over(self, state: Tree) -> None:
-        flags = [Flag(**flag | {"memory": []}) for flag in state.get("flags", [])]
+        flags = [flag | {"memory": []} for flag in state.get("flags", [])]
         named = {key for flag in flags for key in flag["members"] + flag["rivals"]}
         self.state["flags"] = without(flags, named - self.suspects.place.keys())
         self.state |= {key: state[key] for key in ("periods", "skipped") if key in state}
@@ -232,7 +232,7 @@ class Balancing(Stage[B]):
             elif flag["quiet"]:
                 flag["quiet"] -= 1
             else:
-                abnormal[key] = lambda _, flag=flag.copy(): describe(flag, self.plant)
+                abnormal[key] = partial(_explain, flag.copy(), self.plant)
         return Verdict(row, abnormal, unknown)
 
     def summary(self) -> Mapping[str, Any]:
@@ -249,7 +249,7 @@ def latest(timeline: list[tuple[int, Bools]], rows: Ints) -> Bools:
     return np.array([timeline[place][1] for place in places])
 
 
-def describe(flag: Flag, plant: Plant) -> Finding:
+def _explain(flag: Flag, plant: Plant, row: int) -> Finding:
     """Put a flag into words."""
     keys = flag["members"] + flag["rivals"]
     tags = [key.removeprefix(INSTRUMENT) for key in keys if key.startswith(INSTRUMENT)]

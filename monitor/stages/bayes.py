@@ -20,8 +20,9 @@ from monitor.times import SECOND
 
 if TYPE_CHECKING:
     from monitor.balances.periods import Periods
-    from monitor.reliability.accumulated import Accumulated, Evidence
-    from monitor.reliability.published import Published
+    from monitor.reliability.accumulated import Evidence
+
+CLEARED_ODDS = 1e-4  # of its usual odds, for a meter that has twice been blamed in vain
 
 _HELP = {
     "fault_probability": "The probability that the instrument is biased.",
@@ -101,7 +102,9 @@ class Bayes(Balancing[BayesSettings]):
 
     def _worth(self) -> Floats:
         """Return, by the periods in a sum, what its information is to be multiplied by."""
-        periods = np.maximum(np.arange(20 * self.settings.memory), 1.0)
+        from monitor.reliability.evidence import HORIZON
+
+        periods = np.maximum(np.arange(HORIZON * self.settings.memory), 1.0)
         samples = periods * self.common.period
         # Sigmas are those of long sums. Short ones vary less, if every meter's errors linger.
         r = self.noise.correlation[self.noise.usable].min(initial=1.0) % 1
@@ -190,6 +193,9 @@ class Bayes(Balancing[BayesSettings]):
         usual[:, :meters] = lifetimes.hazard(times, lifetimes.period)
         typical = np.median(usual[:, :meters], axis=1, keepdims=True) if meters else 1e-6
         hazards[:, meters:] = usual[:, meters:] = settings.leak_odds * typical
+        if (cleared := times[:, None] / SECOND < lifetimes.cleared).any():
+            hazards[:, :meters][cleared] *= CLEARED_ODDS
+            usual[:, :meters][cleared] *= CLEARED_ODDS
         return Evidence(scores, information, sizes, hazards, usual)
 
     def _note_onsets(self, flags: Sequence[Any], time: int) -> None:
@@ -220,6 +226,8 @@ class Bayes(Balancing[BayesSettings]):
             record["lived"] += float(self._lifetimes.worn(np.array(age))[h])
             record["failures"] += 1
             record["repaired"] = now
+        elif flagged:
+            self._acquit(record, onset, now)
         record["checked"] = now
         self._lifetimes.load(state["records"])
         self._test.inspected(state["test"], h, repaired_unawares=inspection.failed and not flagged)
@@ -230,6 +238,13 @@ class Bayes(Balancing[BayesSettings]):
             "failure_rate_after": rounded(self._lifetimes.rates(inspection.time)[0][h]),
             "failures": record["failures"],
         }
+
+    def _acquit(self, record: Tree, onset: float, now: float) -> None:
+        """Look elsewhere once a meter has twice been found sound of what seems one fault."""
+        memory = self.settings.memory * self._lifetimes.period
+        if onset - record.get("acquitted", -np.inf) < memory:
+            record["cleared"] = now + memory
+        record["acquitted"] = now
 
     def _instruments(self) -> Floats:
         """Return a row for each meter, and a column for each of the readings."""

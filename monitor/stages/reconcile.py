@@ -1,5 +1,6 @@
 """The `reconcile` stage."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -163,7 +164,7 @@ class Reconcile(Balancing[ReconcileSettings]):
     def _latest_readings(self) -> Iterator[Reading]:
         for (name, text), row in zip(_PER_TAG.items(), self.state["latest"].tolist(), strict=True):
             for tag, value in zip(self.sheet.names, row, strict=True):
-                if value == value:  # noqa: PLR0124 - not NaN
+                if not math.isnan(value):
                     yield Reading(name, value, text, tag)
         for (name, text), value in zip(_TESTS.items(), self.state["tests"].tolist(), strict=True):
             if np.isfinite(value):

@@ -100,7 +100,7 @@ def _say_limits(balances: dict[str, Any]) -> None:
             "told_apart": "tell {} meter(s) apart",
         }
         effects = [words.format(meter[key]) for key, words in gains.items() if meter[key]]
-        if meter["sharper"]:
+        if (meter["sharper"] or 0) >= 1.01:
             effects.append(f"show biases {1 - 1 / meter['sharper']:.0%} smaller on average")
         which = "A second meter" if meter["duplicate"] else "A meter"
         effect = f": it would {listing(effects)}" if effects else ""

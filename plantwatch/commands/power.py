@@ -46,7 +46,7 @@ def command(
     )
     size = f"{ratio:g}" if up_to is None else f"{ratio:g} to {up_to:g}"
     terminal.say(
-        f"\nOne sample names a bias of {size} sigma in {result['mean_pa']:.1%} of trials, on average "
-        f"over the meters. {result['false_alarm_rate']:.1%} of clean samples alarm."
+        f"\nOne sample names a bias of {size} sigma in {result['mean_pa']:.1%} of trials, on "
+        f"average over the meters. {result['false_alarm_rate']:.1%} of clean samples alarm."
     )
     terminal.suggest_next("see which added meter would help most", "check", plant)

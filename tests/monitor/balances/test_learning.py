@@ -35,6 +35,15 @@ def test_neither_biases_nor_throughput_nor_spikes_inflate_a_sigma():
     np.testing.assert_allclose(learned(samples), SIGMAS, rtol=0.15)
 
 
+def test_meters_that_look_alike_get_sigmas_of_their_own():
+    samples = readings(5000, truth={"F1": 100.0, "F2": 64.0, "F3": 36.0}, sigma=[2, 1, 0.5])
+    samples.values[:, :2] += np.random.default_rng(1).normal(0, 4, (5000, 1))
+    found = learned(
+        samples, tags={tag: {} for tag in samples.tags}, balances={"a": BYPASS["split"]}
+    )
+    np.testing.assert_allclose(found, [2, 1, 0.5], rtol=0.3)
+
+
 def test_throughput_inflates_no_sigma_in_a_nonlinear_balance():
     samples = readings(400, truth={"a": 0.0, "b": 0.0, "c": 0.0})
     a, b = np.random.default_rng(1).uniform(10, 40, (2, 400))

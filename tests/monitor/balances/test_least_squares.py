@@ -234,6 +234,11 @@ def test_a_bad_equation_is_pointed_out(balance, words):
         Plant.parse({"tags": {"a": {}, "b": {}}, "balances": {"e": balance}})
 
 
+def test_signs_from_a_word_processor_mean_the_same():
+    tags = {"a": read(7), "b–c": read(1), "d": FREE}
+    assert reconciled(tags, {"e": "a – 2 × `b–c` = d"})["tags"]["d"]["value"] == 5
+
+
 def test_impossible_correlations_name_their_tags():
     pairs = [["a", "b", 0.9], ["b", "c", 0.9], ["a", "c", -0.9]]
     with pytest.raises(InputError, match="among a, b and c"):

@@ -3,9 +3,11 @@ import json
 import numpy as np
 import pytest
 
+from connectors.plantfile import read_plant
 from monitor.alarms.actions import Action, Inspection
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
+from tests.conftest import ROOT
 from tests.monitor.balances.plants import FLOWS, bypass, column, feed, go_on, readings
 
 ALONE, BAYES = {"reconcile": {"period": 1}}, {"bayes": {"period": 1}}
@@ -69,8 +71,19 @@ def test_inspections_work_through_a_group():
     pipeline.apply(Inspection(pipeline.last_time, "F1", failed=False))
     go_on(pipeline, 10, F2=12)
     assert alarm(pipeline)["tags"] == ["F2", "F3"]
-    pipeline.apply(Inspection(pipeline.last_time, "F2", failed=True))
+    pipeline.apply(Inspection(pipeline.last_time, "F3", failed=True))
     assert go_on(pipeline, 20) == [("cleared", "instrument:F2")]
+
+
+def test_a_meter_twice_found_sound_makes_way_for_the_pair_that_imitates_it():
+    balances = {"a": "F1 + F4 = F2", "b": "F2 = F3", "c": "F3 = F4 + F5", "d": "F5 = F6"}
+    truth = {"F1": 60.0, "F2": 100.0, "F3": 100.0, "F4": 40.0, "F5": 60.0, "F6": 60.0}
+    pipeline = Pipeline(bypass(BAYES, balances=balances))
+    for _ in range(2):
+        assert go_on(pipeline, 20, truth=truth, F2=8, F3=8) == [("raised", "instrument:F4")]
+        pipeline.apply(Inspection(pipeline.last_time, "F4", failed=False))
+    events = go_on(pipeline, 20, truth=truth, F2=8, F3=8)
+    assert sorted(key for _, key in events) == ["instrument:F2", "instrument:F3"]
 
 
 @pytest.mark.parametrize("stages", [ALONE, BOTH])
@@ -194,6 +207,17 @@ def test_nonlinear_balances_name_a_meter_whatever_the_blocks(stages):
     a, b, c, x, y, z = (column(whole, outcome, f"reconcile.{tag}") for tag in MIXING)
     np.testing.assert_allclose(a * x + b * y, c * z, rtol=1e-9)
     assert x[25:] == pytest.approx(60, abs=2)
+
+
+@pytest.mark.parametrize("lost", ["oil_in", "oil_out", "water_in", "water_out"])
+def test_a_lost_temperature_is_found_inside_a_logarithmic_mean(lost):
+    plant = read_plant(ROOT / "config" / "exchanger.toml").plant
+    truth = {tag: plant.tags[tag].value for tag in plant.inputs}
+    tags = {name: tag | {"value": None} for name, tag in plant.table()["tags"].items()}
+    pipeline = Pipeline(plant.changed(tags=tags))
+    feed(pipeline, readings(10, truth=truth, sigma=0.0, **{lost: np.nan}))
+    found = pipeline.summary()["reconcile"]["tags"][lost]
+    assert found["value"] == pytest.approx(truth[lost], abs=1.5)
 
 
 def test_a_solve_that_fails_says_so_and_publishes_no_value():
