@@ -2,7 +2,9 @@
 
 import codecs
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,6 +17,8 @@ from monitor.plant.settings import SettingError
 from monitor.stages.registry import make_stages
 
 MAX_BYTES = 16 * 2**20
+
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]")
 
 
 @dataclass(frozen=True)
@@ -44,11 +48,11 @@ def blaming(path: Path | None) -> Iterator[None]:
 
 def read_plant(path: Path) -> PlantFile:
     """Read and validate a plant file, its stages' settings included."""
-    text = _decode(_read(path, "plant file", MAX_BYTES))
+    text = _decode(path, _read(path, "plant file", MAX_BYTES))
     try:
         table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        hint = 'Text needs straight "quotes", and a key may stand only once in a table.'
+        hint = _toml_hint(text, error)
         raise InputError(f"{path}: It is not valid TOML: {error}. {hint}") from None
     except RecursionError:
         raise InputError(f"{path}: Its tables or lists are nested too deeply.") from None
@@ -93,13 +97,26 @@ def _read(path: Path, what: str, most: int | None = None) -> bytes:
     return data
 
 
-def _decode(data: bytes) -> str:
+def _decode(path: Path, data: bytes) -> str:
     """TOML is UTF-8, but editors on Windows also save UTF-16 and their own code page."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = data.decode("utf-16", errors="replace")
     else:
         try:
             text = data.decode("utf-8-sig")
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            # Western text has a letter beyond ASCII here and there. Anything else would be a guess.
+            if _NOT_WESTERN.search(data):
+                line = data.count(b"\n", 0, error.start) + 1
+                raise InputError(f"{path}: Line {line} is not UTF-8. Save it as UTF-8.") from None
             text = data.decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _toml_hint(text: str, error: tomllib.TOMLDecodeError) -> str:
+    if place := re.search(r"line (\d+), column (\d+)", str(error)):
+        found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+        if not found.isascii():
+            name = unicodedata.name(found, "strange character").lower()
+            return f'There is a {name} there. Retype it, or put the text in straight "quotes".'
+    return 'Text needs straight "quotes", and a key may stand only once in a table.'

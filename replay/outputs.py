@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -27,9 +28,17 @@ def recording(columns: Sequence[str], folder: Path) -> Iterator[Callable[[Outcom
     with (
         parquet.ParquetWriter(folder / "samples.parquet", schema, **options) as samples,
         (folder / "events.jsonl").open("w", encoding="utf-8") as events,
+        ThreadPoolExecutor(1) as writer,
     ):
+        writing = writer.submit(lambda: None)
 
         def record(outcome: Outcome) -> None:
+            """Write on another core, one outcome at a time."""
+            nonlocal writing
+            writing.result()
+            writing = writer.submit(write, outcome)
+
+        def write(outcome: Outcome) -> None:
             events.writelines(f"{event.to_json()}\n" for event in outcome.events)
             if len(outcome.samples):
                 arrays = [
@@ -40,6 +49,7 @@ def recording(columns: Sequence[str], folder: Path) -> Iterator[Callable[[Outcom
                 samples.write_batch(pa.record_batch(arrays, schema=schema))
 
         yield record
+        writing.result()
 
 
 class Tally:

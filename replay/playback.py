@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 from monitor.alarms.actions import Inspection
 from monitor.pipeline import Outcome, Pipeline
@@ -17,7 +18,7 @@ def play(
     comes after the end of the data.
     """
     waiting = deque(inspections)
-    for block in blocks:
+    for block in _ahead(blocks):
         rest = block
         while len(rest) and waiting and (later := rest.times > waiting[0].time).any():
             cut = int(later.argmax())
@@ -29,3 +30,13 @@ def play(
         while waiting and waiting[0].time == pipeline.last_time:
             outcome.events += pipeline.apply(waiting.popleft())
         yield rest, outcome
+
+
+def _ahead(blocks: Iterable[Samples]) -> Iterator[Samples]:
+    """Read the next block on another core while this one is worked on."""
+    source = iter(blocks)
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(next, source, None)
+        while (block := coming.result()) is not None:
+            coming = reader.submit(next, source, None)
+            yield block

@@ -232,9 +232,10 @@ def _wide(
             layout.series.append(Series(title, column, None, unit))
     _attach_times(layout, times)
     _attach_qualities(layout, flags, sheet.names)
+    paired = layout.kind == "pairs"
     for series in layout.series:
         part = _PART.fullmatch(series.name)
-        accompanied = series.quality is not None or layout.kind == "pairs" or "." in series.name
+        accompanied = series.quality is not None or paired or "." in series.name
         if part and accompanied and word(part[2]) in ("value", "valuey", "v"):
             series.name = series.name if fold(series.name) in known else part[1]
         if bracketed := _BRACKETED.fullmatch(series.name):

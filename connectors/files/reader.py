@@ -114,7 +114,7 @@ class Reader:
             for column, count in enumerate(census)
             if not (count.numbers or count.times) and names[column]
             if not count.words or len(self.head.columns[column].unique()) < 3  # else plainly text
-            if self.layout.kind != "long" and fold(names[column]) not in ignored
+            if self.layout.tag is None and fold(names[column]) not in ignored
         ]
         first, times = list(blank), self.layout.times
         for batch in batches:
@@ -208,7 +208,7 @@ class Reader:
             odd = np.isin(values, sentinels) | (np.abs(values) >= HUGE)
             ledger.miss(tag, "sentinel", odd.sum())
             values = np.where(odd, np.nan, values)
-        if series.quality is not None and self.layout.kind != "long":
+        if series.quality is not None and self.layout.tag is None:
             codes = to_quality_codes(batch.columns[series.quality])
             bad = self.are_bad(codes, series.quality, self._good) & ~np.isnan(values)
             ledger.miss(tag, "bad quality", bad.sum())

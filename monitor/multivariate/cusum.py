@@ -50,35 +50,40 @@ def correlation_time(series: Floats) -> float:
 def accumulate(values: Floats, model: CusumModel, allowance: float, state: Floats) -> Floats:
     """Return for each row the largest S / τ, its tag, its samples since 0, and the shift's size.
 
-    `state[tag, side]` holds S, the samples since S was 0, and the evidence that the shift is over.
-    That evidence resets S, which would otherwise take as long to fall as it took to rise.
+    The rows of `state` are S, the samples since S was 0, and the evidence that the shift is over.
+    That evidence resets S, which would otherwise take as long to fall as it took to rise. Its
+    columns are the tags' upward sums, and then their downward ones.
     """
     size = len(model.columns)
     out = np.full((4, len(values)), np.nan)
-    scaled, absent = np.empty(size), np.empty(size, np.int64)
-    pace = 1.0 / model.correlation_time
-    allowances = allowance + _DOUBT * np.sqrt(model.correlation_time / model.rows)
+    steps, absent, heights = np.empty(2 * size), np.empty(size, np.int64), np.empty(2 * size)
+    pace, allowances = np.empty(2 * size), np.empty(2 * size)
+    for k in range(2 * size):
+        pace[k] = 1.0 / model.correlation_time[k % size]
+        allowances[k] = allowance + _DOUBT * np.sqrt(model.correlation_time[k % size] / model.rows)
+    totals, ages, backs = state[0], state[1], state[2]
     for row in range(len(values)):
-        if scale_row(values[row], model.columns, model.mean, model.scale, scaled, absent) == size:
+        count = scale_row(values[row], model.columns, model.mean, model.scale, steps, absent)
+        if count == size:
             continue
-        best, best_tag, best_side = -1.0, 0, 0
+        for k in range(count):
+            steps[absent[k]] = np.nan
         for j in range(size):
-            if np.isnan(values[row, model.columns[j]]):
-                continue
-            for side in range(2):
-                step = scaled[j] * (1 - 2 * side)
-                total, age = state[j, side, 0], state[j, side, 1]
-                shift = allowances[j] + total / max(age, 1.0)
-                back = max(0.0, state[j, side, 2] + shift * (shift / 2 - step) * pace[j])
-                total += step - allowances[j]
-                alive = 1.0 if (total > 0) & (back < _RETURNED) else 0.0
-                state[j, side, 0] = total = total * alive
-                state[j, side, 1] = (age + 1) * alive
-                state[j, side, 2] = back * alive
-                if total * pace[j] > best:
-                    best, best_tag, best_side = total * pace[j], j, side
-        total, age = state[best_tag, best_side, 0], state[best_tag, best_side, 1]
-        shift = (allowances[best_tag] + total / age) * (1 - 2 * best_side) if age else 0.0
-        out[0, row], out[1, row] = abs(best), model.columns[best_tag]
-        out[2, row], out[3, row] = age, shift * model.scale[best_tag]
+            steps[size + j] = -steps[j]
+        for k in range(2 * size):  # with no branch, so that it is vectorised
+            shift = allowances[k] + totals[k] / max(ages[k], 1.0)
+            back = max(0.0, backs[k] + shift * (shift / 2 - steps[k]) * pace[k])
+            total = totals[k] + steps[k] - allowances[k]
+            alive, there = (total > 0) & (back < _RETURNED), steps[k] == steps[k]
+            total, age, back = total * alive, (ages[k] + 1) * alive, back * alive
+            totals[k] = total if there else totals[k]
+            ages[k] = age if there else ages[k]
+            backs[k] = back if there else backs[k]
+            heights[k] = total * pace[k] if there else -1.0
+        best, height = 0, heights[0]
+        for k in range(1, 2 * size):
+            best, height = (k, heights[k]) if heights[k] > height else (best, height)
+        shift = allowances[best] + totals[best] / ages[best] if ages[best] else 0.0
+        out[0, row], out[1, row], out[2, row] = abs(height), model.columns[best % size], ages[best]
+        out[3, row] = shift * model.scale[best % size] * (1 if best < size else -1)
     return out

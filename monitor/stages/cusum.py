@@ -75,7 +75,7 @@ class Cusum(Detector[CusumSettings]):
 
     def start(self) -> None:
         self._model = CusumModel(**self.learned["model"])
-        self.state = {"sums": np.zeros((len(self._model.columns), 2, 3))}
+        self.state = {"sums": np.zeros((3, 2 * len(self._model.columns)))}
         if self._powers:
             self._power_model = Powers(**self.learned["powers"])
             self.state["powers"] = Sums.empty(self._power_model)._asdict()

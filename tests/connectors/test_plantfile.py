@@ -21,6 +21,10 @@ GOOD = 'sample_period = "3min"\n[tags]\nT1 = { unit = "°C" }\n'
         ('when = "feed"', "when: Expected a comparison"),
         ('mode = "grad"\n[tags]\ngrade = {}', "mode: Unknown tag 'grad'. Did you mean 'grade'?"),
         ("false_alarm_rate = 5", "false_alarm_rate: It should be less than 0.5"),
+        (
+            "name =\xa01",
+            "It is not valid TOML: Invalid value (at line 1, column 7). There is a no-",
+        ),
         ("name = mixer", "It is not valid TOML: Invalid value (at line 1, column 8)"),
     ],
 )
@@ -45,3 +49,11 @@ def test_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("config/*.toml")), ids=lambda path: path.name)
 def test_shipped_plant_files_are_valid(path):
     assert read_plant(path).plant.name
+
+
+@pytest.mark.parametrize("data", ["温度計".encode("cp932"), "°C ".encode() + b"\xe9"])
+def test_code_page_that_cannot_be_told_is_refused(tmp_path, data):
+    path = tmp_path / "plant.toml"
+    path.write_bytes(b'name = "a"\ndescription = "' + data + b'"')
+    with pytest.raises(InputError, match="Line 2 is not UTF-8"):
+        read_plant(path)
