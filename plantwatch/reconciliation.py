@@ -12,8 +12,9 @@ from monitor.balances.flowsheet import Flowsheet
 from monitor.balances.snapshot import Snapshot, least_squares
 from monitor.balances.solver import UnsolvedError
 from monitor.balances.suspects import Suspects
-from monitor.errors import InputError
+from monitor.errors import InputError, listing
 from monitor.plant.settings import SettingError
+from monitor.sampling import Method
 from monitor.stages.balancing import shared_settings
 from plantwatch.checking import learned_noise, model_status
 from replay.power import study
@@ -21,9 +22,22 @@ from replay.power import study
 MOST_TRIALS = 10_000_000
 
 
-def reconcile(plant: str | os.PathLike[str], *, alpha: float = 0.05) -> dict[str, Any]:
-    """Reconcile the values in a plant file, and test them for gross errors at the level `alpha`."""
+def reconcile(
+    plant: str | os.PathLike[str], *, alpha: float = 0.05, method: Method = "wls", **sampling: Any
+) -> dict[str, Any]:
+    """Reconcile the values in a plant file, and test them for gross errors at the level `alpha`.
+
+    The methods bayes and robust take the keywords of `sample_posterior`, and return its summary.
+    """
     _check_level(alpha)
+    if method in ("bayes", "robust"):
+        from plantwatch.posteriors import sample_posterior  # loads scipy.stats
+
+        return sample_posterior(plant, robust=method == "robust", alpha=alpha, **sampling).summary
+    if method != "wls":
+        raise InputError(f"{method!r} is no method. There are wls, bayes and robust.")
+    if sampling:
+        raise InputError(f"Only the methods bayes and robust take {listing(sampling)}.")
     file = read_plant(Path(plant))
     with blaming(file.path):
         snapshot = Snapshot.of(file.plant)

@@ -33,7 +33,7 @@ class Noise:
         self.rates = slice(len(sheet.tags), len(sheet.names))
         for i, (name, tag) in enumerate(sources):
             self.amount[i], self.share[i] = tag.spread
-            if tag.sigma is None:
+            if not (tag.sigma or tag.prior):
                 self.amount[i] = learned.get("sigma", {}).get(name, 0.0)
         self.correlation[: len(sheet.tags)] = [
             learned.get("correlation", {}).get(name, 0.0) for name in sheet.tags

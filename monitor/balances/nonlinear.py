@@ -7,11 +7,12 @@ from typing import Any
 import casadi
 import numpy as np
 
-from monitor.arrays import Floats
+from monitor.arrays import Floats, Ints
 from monitor.balances.elimination import Row
 from monitor.equations import Expression, evaluate
 
 MOST_ITERATIONS = 150
+AT_ONCE = 128  # points in one call
 
 
 class Functions:
@@ -47,6 +48,30 @@ class Functions:
             if slope:
                 rows[i][j] = slope
         return np.concatenate([point[: self._count], numbers[: self._equations]]), rows
+
+    def at_many(self, points: Floats, equations: Ints) -> tuple[Floats, Floats]:
+        """Return some equations' values and dense Jacobian, for each column of points."""
+        count = points.shape[1]
+        padded = -(-count // AT_ONCE) * AT_ONCE
+        given = np.ones((padded, self._count))
+        given[:count] = points.T
+        numbers = np.empty((padded, self._equations + len(self._entries)))
+        # A buffer spares CasADi's conversions, which would take far longer than the arithmetic.
+        buffer, run = self._mapped.buffer()
+        for start in range(0, padded, AT_ONCE):
+            buffer.set_arg(0, given[start : start + AT_ONCE].data)
+            buffer.set_res(0, numbers[start : start + AT_ONCE].data)
+            run()
+        numbers = numbers[:count]
+        rows, columns = np.array(self._entries, np.int64).reshape(-1, 2).T
+        jacobians = np.zeros((count, self._equations, self._count))
+        jacobians[:, rows, columns] = numbers[:, self._equations :]
+        whole = len(equations) == self._equations
+        return numbers[:, equations], jacobians if whole else jacobians[:, equations]
+
+    @cached_property
+    def _mapped(self) -> Any:
+        return self._both.map(AT_ONCE)
 
     def search(
         self, start: Floats, readings: Floats, sigmas: Floats, low: Floats, high: Floats

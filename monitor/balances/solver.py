@@ -98,10 +98,7 @@ class Solver:
         chosen = np.arange(count) if wanted is None else np.flatnonzero(wanted)
         for rows in _alike(sigmas, chosen) if sheet.linear else chosen[:, None]:
             try:
-                if sheet.linear:
-                    fit, origin = self._fit(sigmas[rows[0]].tobytes()), sheet.origin
-                else:
-                    fit, origin = self._converge(readings[rows[0]], sigmas[rows[0]])
+                fit, origin = self.linearised(readings[rows[0]], sigmas[rows[0]])
             except (UnsolvedError, np.linalg.LinAlgError) as error:
                 problem = str(error) if isinstance(error, UnsolvedError) else _SINGULAR
                 solution.problems |= dict.fromkeys(rows.tolist(), problem)
@@ -115,6 +112,12 @@ class Solver:
                 solution.fit_of[row], solution.problems[row] = -1, _OUT_OF_BOUNDS
                 solution.uncertainty[row] = np.nan
         return solution
+
+    def linearised(self, readings: Floats, sigmas: Floats) -> tuple[Fit, Floats]:
+        """Return one period's fit, and the point from which its equations are homogeneous."""
+        if self.sheet.linear:
+            return self._fit(sigmas.tobytes()), self.sheet.origin
+        return self._converge(readings, sigmas)
 
     def _record(
         self, solution: Solution, rows: Ints, fit: Fit, origin: Floats, readings: Floats

@@ -9,7 +9,7 @@ from pydantic import model_validator
 from monitor.errors import InputError, listing
 from monitor.plant.settings import SettingError, Settings
 
-_CORNERS = {"uniform": (0, 0, 1, 1), "triangular": (0, 1, 1, 2), "trapezoidal": (0, 1, 2, 3)}
+CORNERS = {"uniform": (0, 0, 1, 1), "triangular": (0, 1, 1, 2), "trapezoidal": (0, 1, 2, 3)}
 
 
 class Prior(Settings):
@@ -36,7 +36,7 @@ class Prior(Settings):
     def _check(self) -> Self:
         if sum(numbers is not None for _, numbers in self) != 1:
             raise InputError(f"Give exactly one of {listing(type(self).model_fields)}.")
-        if problem := _problem(*self.chosen):
+        if problem := flaw(*self.chosen):
             raise SettingError([self.chosen[0]], problem)
         return self
 
@@ -44,6 +44,11 @@ class Prior(Settings):
     def chosen(self) -> tuple[str, tuple[float, ...]]:
         """The distribution's name and its numbers."""
         return next((name, numbers) for name, numbers in self if numbers is not None)
+
+    @classmethod
+    def standard(cls, name: str) -> Self:
+        """Return some member of a family, to be given a mean and a sigma later."""
+        return cls.parse({name: (0.0, 0.5, 1.0) if name == "triangular" else (0.1, 0.2)})
 
     def moments(self) -> tuple[float, float]:
         """Return the mean and the standard deviation.
@@ -54,20 +59,21 @@ class Prior(Settings):
         name, numbers = self.chosen
         if name == "samples":
             return statistics.mean(numbers), statistics.stdev(numbers)
-        if name not in _CORNERS:
+        if name not in CORNERS:
             return numbers[0], numbers[1]
         # A trapezoid's two ramps and its top, moved and scaled to lie between 0 and 1.
         low, span = numbers[0], numbers[-1] - numbers[0]
-        b, c = ((numbers[i] - low) / span for i in _CORNERS[name][1:3])
+        b, c = ((numbers[i] - low) / span for i in CORNERS[name][1:3])
         mean = (1 + c + c**2 - b**2) / (3 * (1 + c - b))
         square = (1 + c + c**2 + c**3 - b**3) / (6 * (1 + c - b))
         return low + span * mean, span * math.sqrt(square - mean**2)
 
 
-def _problem(name: str, numbers: tuple[float, ...]) -> str:
+def flaw(name: str, numbers: tuple[float, ...]) -> str:
+    """Say why a distribution cannot have these numbers, or nothing if it can."""
     if name == "samples":
         return "" if len(set(numbers)) > 1 else "Give at least two different values."
-    if name in _CORNERS:
+    if name in CORNERS:
         ordered = list(numbers) == sorted(numbers) and numbers[0] < numbers[-1]
         return "" if ordered else "Write the numbers from the lowest to the highest."
     mean, deviation = numbers

@@ -1,6 +1,6 @@
 """One entry of a plant file's [tags] table."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -70,7 +70,11 @@ class Tag(Settings):
     value: float | None = None
     """The reading, for `plantwatch reconcile`."""
     prior: Prior | None = None
-    """The reading as a distribution, for `plantwatch reconcile`."""
+    """The reading as a distribution. Data move it; on an unmeasured tag it is an estimate."""
+    distribution: Literal["normal", "lognormal", "gamma", "beta", "uniform", "triangular"] = (
+        "normal"
+    )
+    """For sampling, the shape of the distribution that has the reading's value and sigma."""
 
     @model_validator(mode="after")
     def _check_bounds(self) -> Self:
@@ -83,11 +87,13 @@ class Tag(Settings):
     @model_validator(mode="after")
     def _check_role(self) -> Self:
         given = [key for key in ("value", "prior", "sigma") if getattr(self, key) is not None]
-        if given and not self.is_input:
+        estimate = given == ["prior"] and self.constant is None
+        if given and not (self.is_input or estimate):
             role = "a constant" if self.measured else "not measured"
             raise SettingError(given[:1], f"This tag is {role}. Remove one or the other.")
-        if self.prior and len(given) > 1:
-            raise SettingError(["prior"], "Give either a prior, or a value with its sigma.")
+        if self.prior and (len(given) > 1 or self.distribution != "normal"):
+            problem = "Give either a prior, or a value with its sigma and distribution."
+            raise SettingError(["prior"], problem)
         return self
 
     @property
@@ -95,7 +101,12 @@ class Tag(Settings):
         """`sigma` as an amount and a share of the reading. One is 0; with no sigma, both."""
         if isinstance(self.sigma, str):
             return 0.0, float(self.sigma.removesuffix("%")) / 100
-        return self.sigma or 0.0, 0.0
+        return self.prior.moments()[1] if self.prior else self.sigma or 0.0, 0.0
+
+    @property
+    def shape(self) -> Prior:
+        """A distribution like that of a reading, but for its mean and sigma."""
+        return self.prior or Prior.standard(self.distribution)
 
     @property
     def is_input(self) -> bool:

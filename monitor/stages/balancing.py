@@ -97,7 +97,7 @@ class Balancing(Stage[B]):
     @property
     def needs_model(self) -> bool:
         tags = self.plant.tags
-        return not tags or any(tags[n].is_input and not tags[n].sigma for n in self._used)
+        return not tags or any(tags[n].is_input and not any(tags[n].spread) for n in self._used)
 
     def fingerprint(self) -> Tree:
         roles = {n: tag.constant for n, tag in self.plant.tags.items() if not tag.is_input}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,8 +15,11 @@ from monitor.balances.elimination import KINDS
 from monitor.balances.linear import Fit
 from monitor.balances.solver import Solution, standardised
 from monitor.balances.suspects import Flag
+from monitor.plant import Plant
+from monitor.sampling import Method, Metric, check_size
 from monitor.stages.balancing import BalanceSettings, Balancing, Work, latest
 from monitor.stages.base import Reading, Report
+from monitor.stages.posteriors import Sampling
 from monitor.stored import Tree
 
 if TYPE_CHECKING:
@@ -45,6 +48,12 @@ class ReconcileSettings(BalanceSettings):
 
     alpha: float | None = Field(default=None, ge=1e-12, le=0.5)
     """The level of each period's tests. By default, the one that meets `false_flag_rate`."""
+    method: Method = "wls"
+    """With bayes or robust, each period's posterior is sampled too. No alarm depends on it."""
+    metric: Metric = "scaled"
+    """How sampling measures nonlinear balances: in each prior's sigmas, or in the tags' units."""
+    draws: int = Field(default=10_000, ge=1000, le=1_000_000)
+    """The draws for each period's posterior."""
 
 
 class Reconcile(Balancing[ReconcileSettings]):
@@ -57,11 +66,20 @@ class Reconcile(Balancing[ReconcileSettings]):
     name = "reconcile"
     settings_type = ReconcileSettings
 
+    def __init__(self, settings: ReconcileSettings, plant: Plant) -> None:
+        super().__init__(settings, plant)
+        self._sampling = None
+        if settings.method != "wls":
+            check_size(len(self.sheet.names), settings.draws, ["stages", self.name])
+            robust = settings.method == "robust"
+            self._sampling = Sampling(plant, robust, settings.metric, settings.draws)
+
     @cached_property
     def quantities(self) -> Sequence[str]:
         names = self.sheet.names
         taken = dict.fromkeys(names)
-        for column in [*(f"{name}.sigma" for name in names), *_TESTS]:
+        sampled = self._sampling.columns(names) if self._sampling else []
+        for column in [*(f"{name}.sigma" for name in names), *_TESTS, *sampled]:
             while column in taken:  # a tag has that name
                 column += "_"  # noqa: PLW2901
             taken[column] = None
@@ -87,7 +105,8 @@ class Reconcile(Balancing[ReconcileSettings]):
         information = np.zeros((len(sigmas), len(self.suspects.keys)))
         if bayes := work.block.results.get("bayes"):
             assert isinstance(bayes.shared, list)  # noqa: S101
-            solution = self.solve(periods, sigmas, latest(bayes.shared, periods.ends), bounded=True)
+            distrusted = latest(bayes.shared, periods.ends)
+            solution = self.solve(periods, sigmas, distrusted, bounded=True)
             self.state["flags"] = []
             self.conclude(periods, solution, information, [], work)
         else:
@@ -101,7 +120,24 @@ class Reconcile(Balancing[ReconcileSettings]):
             if ((distrusted := latest(work.distrusted, periods.ends)) != free).any():
                 solution = self.solve(periods, sigmas, distrusted, bounded=True)
         self._publish(periods, solution, work)
+        if self._sampling:
+            sigmas = np.where(distrusted, np.inf, sigmas)
+            self._sample(self._sampling, periods, sigmas, solution, work)
         return len(periods.ends)
+
+    def _sample(
+        self, sampling: Sampling, periods: "Periods", sigmas: Floats, solution: Solution, work: Work
+    ) -> None:
+        """Sample each period's posterior here, or if the block is live, leave it to the service."""
+        for t, row in enumerate(periods.ends.tolist()):
+            period = periods.readings[t].copy(), sigmas[t].copy(), int(work.block.times[row])
+            if work.block.live:
+                # A period without values withdraws the last posterior, by giving no readings.
+                later = partial(sampling.readings, *period) if solution.solved[t] else tuple
+                work.reports.append(Report(row, later))
+            elif solution.solved[t]:
+                numbers = sampling.numbers(self.sheet, *period)
+                work.table[-len(numbers) :, row] = numbers
 
     def _limits(self, fit: Fit) -> tuple[float, float, float]:
         """Return the limits of the global, measurement and nodal tests."""
@@ -150,7 +186,8 @@ class Reconcile(Balancing[ReconcileSettings]):
         tests = np.stack([np.column_stack([chi_square, *largest]), limits], axis=2)
         tests = tests.reshape(len(tests), -1)[:count]
         values, sigmas = solution.values[:count, named], solution.uncertainty[:count, named]
-        work.table[:, periods.ends] = np.hstack([values, sigmas, tests]).T
+        table = np.hstack([values, sigmas, tests]).T
+        work.table[: len(table), periods.ends] = table
         for t in range(count) if work.block.live else [count - 1]:
             self.state["latest"] = np.stack(
                 [periods.readings[t, named], values[t], sigmas[t], z[t]]

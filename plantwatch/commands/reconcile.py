@@ -1,21 +1,73 @@
 """`plantwatch reconcile`."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 
-from monitor.errors import listing
+from monitor.errors import InputError, listing
 from plantwatch import terminal
 from plantwatch.balance_words import causes, number
 
 
+def _sampling(*names: str, help: str) -> Any:  # noqa: A002 - typer's name for it
+    return typer.Option(*names, help=help, rich_help_panel="With bayes or robust")
+
+
 def command(
     plant: terminal.PlantArgument,
-    method: Annotated[Literal["wls"], typer.Option(help="Weighted least squares.")] = "wls",
-    alpha: Annotated[float, typer.Option(help="The level of the tests for gross errors.")] = 0.05,
+    method: Annotated[
+        Literal["wls", "bayes", "robust"],
+        typer.Option(
+            help="Least squares; sampling the priors; or that, widening those in conflict."
+        ),
+    ] = "wls",
+    alpha: Annotated[
+        float, typer.Option(help="The level of the tests, or the share outside each interval.")
+    ] = 0.05,
+    metric: Annotated[
+        Literal["scaled", "euclidean"],
+        _sampling(help="Measure nonlinear balances in the priors' sigmas, or in the tags' units."),
+    ] = "scaled",
+    seed: Annotated[int, _sampling(help="One seed gives one result.")] = 0,
+    draws: Annotated[
+        int | None, _sampling(help="By default, enough for means within about 0.01 sigma.")
+    ] = None,
+    sampler: Annotated[
+        Literal["auto", "priors", "fitted", "walk"],
+        _sampling(help="By default, the first of the three that works well."),
+    ] = "auto",
+    output: Annotated[
+        Path | None, _sampling("--output", "-o", help="A folder for the draws and a chart.")
+    ] = None,
     as_json: terminal.Json = False,
 ) -> None:
     """Reconcile the values written in a plant file."""
+    if method != "wls":
+        from plantwatch.posteriors import sample_posterior
+
+        found = sample_posterior(
+            plant,
+            robust=method == "robust",
+            metric=metric,
+            seed=seed,
+            draws=draws,
+            sampler=sampler,
+            alpha=alpha,
+        )
+        if output:
+            found.write(output)
+        if as_json:
+            for warning in found.summary["warnings"]:
+                terminal.warn(warning)
+            terminal.print_json(found.summary)
+        else:
+            _show_posterior(found.summary, found.verdict)
+            _say_next(plant, method, output)
+        return
+    if output or draws:
+        raise InputError("Least squares makes no draws. Add --method bayes or --method robust.")
+
     from plantwatch.reconciliation import reconcile
 
     result = reconcile(plant, alpha=alpha)
@@ -39,6 +91,39 @@ def command(
     )
     _say_tests(result)
     terminal.suggest_next("see what these balances can and cannot reveal", "check", plant)
+
+
+def _show_posterior(result: dict[str, Any], verdict: str) -> None:
+    robust, level = result["method"] == "robust", f"{100 * result['level']:g}%"
+    headers = ["Tag", ">Prior", ">±", ">Posterior", ">±", f">{level} from", ">to"]
+    terminal.print_table(
+        [*headers, *[">Weight"] * robust, "Class"],
+        [
+            (
+                name,
+                number(tag["measured"], 5),
+                number(tag["measured_sigma"], 3),
+                number(tag["value"], 5),
+                number(tag["sigma"], 3),
+                *(number(end, 5) for end in tag["hpd"] or (None, None)),
+                *[number(tag.get("weight"), 2)] * robust,
+                tag["class"],
+            )
+            for name, tag in result["tags"].items()
+        ],
+    )
+    terminal.say(f"\n{verdict}")
+    for warning in result["warnings"]:
+        terminal.say(warning, "yellow")
+
+
+def _say_next(plant: Path, method: str, output: Path | None) -> None:
+    if output:
+        terminal.say(f"\nThe draws are in {output / 'draws.parquet'}.")
+        terminal.say(f"Next, open {output / 'posterior.html'}.")
+    else:
+        purpose = "see each prior beside its posterior"
+        terminal.suggest_next(purpose, "reconcile", plant, "--method", method, "-o", "results")
 
 
 def _say_tests(result: dict[str, Any]) -> None:
