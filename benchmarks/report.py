@@ -4,13 +4,14 @@ import json
 import re
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pyarrow import parquet
 
-from benchmarks import Figure
+from benchmarks import Figure, best_times
 from benchmarks._data import measured, synthetic, write_parquet
 from monitor.fitting import fit_model
 from monitor.plant import Plant
@@ -34,6 +35,12 @@ def replayed(folder: Path, *options: str) -> tuple[float, float]:
     return measured("replay", folder / "data.parquet", "-m", folder / "m", "-o", folder, *options)
 
 
+def slowing(folder: Path) -> float:
+    both = partial(replayed, folder, "--no-report"), partial(replayed, folder)
+    plain, reported = best_times(*both, repeats=2)
+    return reported / plain
+
+
 def prepare(folder: Path, tags: int, rows: int, upsets: int) -> np.ndarray:
     """Write a model and data with upsets and lone spikes, and return the spikes' rows."""
     model = fit_model(Plant(sample_period=1, robust=False), synthetic(tags, 6000))
@@ -50,9 +57,8 @@ def prepare(folder: Path, tags: int, rows: int, upsets: int) -> np.ndarray:
 def long_replay(folder: Path, rows: int) -> Iterator[Figure]:
     spikes = prepare(folder, 8, rows, UPSETS)
     replayed(folder, "--rows", ":20000")  # compiles
-    plain, _ = replayed(folder, "--no-report")
     _, half = replayed(folder, "--rows", f":{rows // 2}")
-    seconds, memory = replayed(folder)
+    _, memory = replayed(folder)
     alarms = sum(json.loads((folder / "summary.json").read_text())["alarms"].values())
     size = (folder / "report.html").stat().st_size / 1e6
     yield Figure(f"report of {rows:,} samples and {alarms:,} alarms: MB", size, at_most=10)
@@ -68,18 +74,15 @@ def long_replay(folder: Path, rows: int) -> Iterator[Figure]:
             kept += list(drawn >= 0.999 * true[spikes])
     title = f"of {SPIKES} lone spikes in {len(kept) // SPIKES} charts: percent drawn at full height"
     yield Figure(title, 100 * float(np.mean(kept)), at_least=100)
-    yield Figure("replay with the report: times as long as without", seconds / plain, at_most=1.5)
+    yield Figure("replay with the report: times as long as without", slowing(folder), at_most=1.5)
     yield Figure(
         "replay with the report, twice the rows: times the memory", memory / half, None, 1.1
     )
 
 
 def wide_replay(folder: Path, tags: int) -> Iterator[Figure]:
-    prepare(folder, tags, 30_000, 100)
-    plain, _ = replayed(folder, "--no-report")
-    seconds, _ = replayed(folder)
+    prepare(folder, tags, 10_000, 40)
+    ratio = slowing(folder)
     size = (folder / "report.html").stat().st_size / 1e6
     yield Figure(f"report of {tags} tags: MB", size, at_most=10)
-    yield Figure(
-        f"replay of {tags} tags with the report: times as long", seconds / plain, None, 1.5
-    )
+    yield Figure(f"replay of {tags} tags with the report: times as long", ratio, None, 1.5)

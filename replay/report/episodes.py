@@ -1,5 +1,6 @@
 """A replay's alarms: when each stood, and the samples around those that matter most."""
 
+from bisect import insort
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
@@ -17,7 +18,7 @@ MOST_CHARTED = {"process": 20, "instrument": 10, "leak": 5, "data": 5}
 MOST_LISTED = 100  # of each category
 MOST_TAGS = 3
 _MOST_LANES = 10
-_URGENCY = ("low", "medium", "high")
+_URGENCY = ("high", "medium", "low")
 
 
 @dataclass(eq=False)
@@ -41,8 +42,8 @@ class Episode:
         return max(self.end - self.start, 0) / 1000
 
     @property
-    def weight(self) -> tuple[int, float, int]:
-        return _URGENCY.index(self.event.priority), self.seconds, -self.event.sample
+    def rank(self) -> tuple[int, float, int]:
+        return _URGENCY.index(self.event.priority), -self.seconds, self.event.sample
 
 
 def expectations(pipeline: Pipeline) -> dict[str, str]:
@@ -107,7 +108,8 @@ class Episodes:
         if event.kind == "raised":
             self.counts[event.alarm] += 1
             self._first.setdefault(event.alarm, event)
-        balances = [self.plant.equations.get(node, ()) for node in event.details.get("nodes", ())]
+        nodes = event.details.get("nodes", ()) if event.category == "leak" else ()
+        balances = [self.plant.equations.get(node, ()) for node in nodes]
         tags = [*event.tags, *(tag for sides in balances for tag in names(*sides))]
         tags = [tag for tag in dict.fromkeys(tags) if tag in self.plant.inputs][:MOST_TAGS]
         start = moment(event.time)
@@ -131,8 +133,7 @@ class Episodes:
         self._spans[key].add(episode.start, max(end, episode.start))
         self.seconds[key] += episode.seconds
         kept = self._kept[episode.event.category]
-        kept.append(episode)
-        kept.sort(key=lambda one: one.weight, reverse=True)
+        insort(kept, episode, key=lambda one: one.rank)
         for minor in kept[MOST_CHARTED[episode.event.category] :]:
             minor.pieces = []
         del kept[MOST_LISTED:]
@@ -147,22 +148,23 @@ class Episodes:
         """Return the timeline's rows: the alarms that stood longest, and one for all others."""
         ranked = sorted(
             self._first.values(),
-            key=lambda event: (-_URGENCY.index(event.priority), -self.seconds[event.alarm]),
+            key=lambda event: (_URGENCY.index(event.priority), -self.seconds[event.alarm]),
         )
         own = ranked if len(ranked) <= _MOST_LANES else ranked[: _MOST_LANES - 1]
-        lanes = [self._lane(self._name(event), [event]) for event in own]
+        lanes = [self._lane([event]) | _name(event.alarm) for event in own]
         if rest := ranked[len(own) :]:
-            lanes.append(self._lane(f"{len(rest):,} others", rest))
+            lanes.append(self._lane(rest) | {"name": f"{len(rest):,} others"})
         return lanes
 
-    def _lane(self, name: str, events: list[Event]) -> Json:
+    def _lane(self, events: list[Event]) -> Json:
         spans = Spans()
         for event in events:
             for start, end in self._spans[event.alarm].joined():
                 spans.add(start, end)
-        return {"name": name, "role": events[0].priority, "spans": spans.joined()}
+        return {"role": events[0].priority, "spans": spans.joined()}
 
-    def _name(self, event: Event) -> str:
-        kind, _, subject = event.alarm.partition(":")
-        words = {"instrument": "biased", "range": "out of range"}.get(kind, kind.replace("_", " "))
-        return f"{subject} {words}" if subject else kind.capitalize()
+
+def _name(key: str) -> Json:
+    kind, _, subject = key.partition(":")
+    state = {"instrument": "biased", "range": "out of range"}.get(kind, kind.replace("_", " "))
+    return {"name": subject, "state": state} if subject else {"name": kind.capitalize()}

@@ -19,7 +19,7 @@ from replay.report.thinning import Envelope, Spans, milliseconds
 _BINS = 4096
 _MOST_PERIODS, _MOST_MODES, _MOST_POINTS = 6, 6, 2000
 _COMPONENTS, _LOADINGS, _SCREE = 3, 12, 12
-_FURTHEST = 3  # radii; a point beyond is drawn in, or it would squeeze the rest into a dot
+_FURTHEST = 3  # radii; a point beyond is pulled in, or it would squeeze the rest into a dot
 _RADIUS = 3.035  # holds 99% of a normal distribution in two dimensions
 
 
@@ -60,7 +60,7 @@ def write_fit_report(path: Path, model: Model, samples: Samples) -> None:
 
 
 def _history(model: Model, samples: Samples, odd: Bools) -> Json:
-    pipeline, envelope, left_out = Pipeline(model.plant, model), Envelope(1, _BINS), Spans()
+    pipeline, envelope, left_out = Pipeline(model.plant, model), Envelope(1, _BINS), Spans(200)
     row = pipeline.columns.index("process.score")
     for start in range(0, len(samples), LARGEST_BLOCK):
         block = samples[start : start + LARGEST_BLOCK]
@@ -102,11 +102,11 @@ def _components(plant: Plant, model: Tree, samples: Samples, rows: Bools, odd: B
         times = axis(milliseconds(samples.times[picked]))
         return {"name": name, "role": role, "x": numbers(x), "y": numbers(y), "times": times}
 
-    scores = None
+    scores: Json | None = None
     if len(variances) > 1:
         clouds = [cloud("Normal", "points", rows & ~odd), cloud("Left out", "odd", rows & odd)]
         scores = {"kind": "cloud", "title": "Scores", "axes": names[:2]}
-        scores |= {"note": "with the 99% ellipse; far points are drawn in"}
+        scores |= {"note": "with the 99% ellipse; far points are pulled closer"}
         scores |= {"series": [one for one in clouds if one["x"]]}
         scores |= {"radii": numbers(_RADIUS * np.sqrt(variances[:2]))}
     bars = []
@@ -116,7 +116,8 @@ def _components(plant: Plant, model: Tree, samples: Samples, rows: Bools, odd: B
     ranks = [f"Component {i + 1}" for i in range(min(len(shares), _SCREE))]
     return {
         "scores": scores,
-        "scree": _bars("Variance explained", ranks, shares[:_SCREE], "") | {"unit": "%"},
+        "scree": _bars("Variance explained", ranks, shares[:_SCREE], "")
+        | {"unit": "%", "least": _SCREE},
         "loadings": bars,
         "tags": len(labels),
         "needed": int((np.cumsum(shares)[:-1] < 90).sum()) + 1,

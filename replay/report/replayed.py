@@ -15,7 +15,7 @@ from replay.report.charts import Json, axis, moment, score_trend, series, tag_tr
 from replay.report.episodes import Episodes
 from replay.report.evidence import evidence
 from replay.report.flows import Flows
-from replay.report.thinning import Envelope, Spans
+from replay.report.thinning import MOST_SPANS, Envelope, Spans
 from replay.verdicts import Summary, counted
 
 _VALUES = 280_000  # in all charts of the whole replay together, which bounds the file's size
@@ -96,7 +96,7 @@ class ReplayReport:
         pipeline, plant, found = self._pipeline, self._plant, self._episodes
         span = [moment(summary["from"]), moment(summary["until"])]
         episodes = found.finish(span[1])
-        ranked = sorted(episodes, key=lambda episode: episode.weight, reverse=True)
+        ranked = sorted(episodes, key=lambda episode: episode.rank)
         alarmed = {key.partition(":")[2] for key in found.counts if key.startswith("instrument:")}
         model = pipeline.model.summary if pipeline.model else None
         document.write(
@@ -116,6 +116,7 @@ class ReplayReport:
             unlisted=found.kinds["raised"] + found.kinds["updated"] - len(episodes),
             counts=found.counts,
             timeline=self._timeline(summary),
+            crowded=found.kinds["raised"] > MOST_SPANS,
             thinned=self._envelope.width,
             flows=self._flows.finish(alarmed) if self._flows else None,
             missing=self._missing_by_tag(),

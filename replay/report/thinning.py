@@ -5,6 +5,8 @@ import numpy as np
 from monitor.arrays import Bools, Floats, Ints
 from monitor.operation import GAP
 
+MOST_SPANS = 1000
+
 
 def milliseconds(times: Ints) -> Floats:
     return (times // 1_000_000).astype(np.float64)
@@ -67,7 +69,7 @@ def parted(times: Floats, table: Floats, longest: float) -> tuple[Floats, Floats
 class Spans:
     """Stretches of time in milliseconds. Past `most` of them, the nearest are joined."""
 
-    def __init__(self, most: int = 400) -> None:
+    def __init__(self, most: int = MOST_SPANS) -> None:
         self._most = most
         self._spans: list[list[float]] = []
 

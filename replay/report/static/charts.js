@@ -30,7 +30,7 @@ const Charts = (() => {
     diamond: "M10 1l5 5-5 5-5-5z", triangle: "M10 1l5 10H5z",
   };
   const AXIS = { gridcolor: "#e6e9eb", linecolor: "#aab1b7", zeroline: false, fixedrange: true };
-  const LEFT = 104; // the same for charts above each other, so that their times line up
+  const LEFT = 128; // the same for charts above each other, so that their times line up
   const touch = matchMedia("(pointer: coarse)").matches;
 
   /** Make an element. Children that are strings stay text. */
@@ -49,35 +49,32 @@ const Charts = (() => {
   const text = (words) => String(words).replace(/[&<>%$]/g, (sign) => `&#${sign.charCodeAt(0)};`);
   const short = (words, most) => text(words.length > most ? `${words.slice(0, most - 1)}…` : words);
 
-  const clocks = new Map();
+  const formats = new Map();
   /** Return a zone's offset in milliseconds and its short name, at a time. */
-  function zoneAt(zone, time) {
-    if (!clocks.has(zone)) {
-      const format = (timeZoneName) => new Intl.DateTimeFormat("en-GB", { timeZone: zone, timeZoneName });
+  function clockAt(zone, time) {
+    if (!formats.has(zone)) {
       try {
-        clocks.set(zone, { formats: ["longOffset", "short"].map(format), known: new Map() });
+        const format = (timeZoneName) => new Intl.DateTimeFormat("en-GB", { timeZone: zone, timeZoneName });
+        formats.set(zone, ["longOffset", "short"].map(format));
       } catch {
-        return zoneAt("UTC", time); // a zone that is newer than the browser
+        return clockAt("UTC", time); // a zone that is newer than the browser
       }
     }
-    const { formats, known } = clocks.get(zone);
-    const quarter = Math.floor(time / 900e3);
-    if (!known.has(quarter)) {
-      const [offset, name] = formats.map((format) => format.formatToParts(time).at(-1).value);
-      const [, sign, hours = 0, minutes = 0] = offset.match(/([+-])(\d+):(\d+)/) ?? [];
-      known.set(quarter, { offset: (sign === "-" ? -6e4 : 6e4) * (60 * hours + +minutes), name });
-    }
-    return known.get(quarter);
+    const [offset, name] = formats.get(zone).map((format) => format.formatToParts(time).at(-1).value);
+    const [, sign, hours = 0, minutes = 0] = offset.match(/([+-])(\d+):(\d+)/) ?? [];
+    return { offset: (sign === "-" ? -6e4 : 6e4) * (60 * hours + +minutes), name };
   }
-  /** plotly knows no zones, so it is given what the plant's clocks showed. */
-  const wall = (zone, time) =>
-    new Date(time + (zone === "UTC" ? 0 : zoneAt(zone, time).offset)).toISOString().slice(0, -1);
-  const stamp = (zone, time) => `${wall(zone, time).slice(0, 19).replace("T", " ")} ${zoneAt(zone, time).name}`;
-  /** Turn a place on a time axis back into a time. */
-  function instant(zone, place) {
-    const [day, clock = "00:00"] = place.split(/[ T]/);
-    const shown = Date.parse(`${day}T${clock.includes(":") ? clock.slice(0, 12) : `${clock}:00`}Z`);
-    return shown - zoneAt(zone, shown - zoneAt(zone, shown).offset).offset;
+  // plotly knows no zones, so it is given what a clock showed. An axis keeps to one clock, the
+  // plant's at its right end, or it would run backwards when summer time ends.
+  const wall = (clock, time) => new Date(time + clock.offset).toISOString().slice(0, -1);
+  function stamp(zone, time) {
+    const clock = clockAt(zone, time);
+    return `${wall(clock, time).slice(0, 19).replace("T", " ")} ${clock.name}`;
+  }
+  /** Turn a place on a plot's time axis back into a time. */
+  function instant(plot, place) {
+    const [day, time = "00:00"] = place.split(/[ T]/);
+    return Date.parse(`${day}T${time.includes(":") ? time.slice(0, 12) : `${time}:00`}Z`) - plot.dataset.offset;
   }
 
   function key({ name, role }) {
@@ -88,17 +85,17 @@ const Charts = (() => {
     return element("span", {}, element("svg", { "aria-hidden": "true" }, element("path", look)), name);
   }
 
-  function timeAxis(chart, { zone, range }) {
+  function timeAxis(chart, { clock, range }) {
     if (chart.counted) return { ...AXIS, fixedrange: touch, showline: true, showgrid: false };
     return {
       ...AXIS, type: "date", fixedrange: touch || !!chart.still, showline: true, ticks: "outside",
-      ticklen: 3, tickcolor: AXIS.linecolor, tickangle: 0, hoverformat: "%Y-%m-%d %H:%M:%S",
-      nticks: chart.linked ? 0 : 5, range: range.map((time) => wall(zone, time)),
+      ticklen: 3, tickcolor: AXIS.linecolor, tickangle: 0, hoverformat: `%Y-%m-%d %H:%M:%S ${clock.name}`,
+      nticks: chart.linked ? 0 : 5, range: range.map((time) => wall(clock, time)),
     };
   }
 
-  const zoneNote = ({ zone, range }) => ({
-    text: text([...new Set(range.map((time) => zoneAt(zone, time).name))].join("/")), showarrow: false,
+  const zoneNote = ({ clock }) => ({
+    text: clock.name, showarrow: false,
     xref: "paper", yref: "paper", x: 0, y: 0, xanchor: "right", yanchor: "top", xshift: -20, yshift: -6,
   });
 
@@ -142,11 +139,20 @@ const Charts = (() => {
     return { role: "over", name: "Over the limit", x: points.map(([x]) => x), y: points.map(([, y]) => y) };
   }
 
+  /** Choose the points of a line that has a value now and then, with a break where many are lacking. */
+  function joined(y) {
+    const known = y.flatMap((value, i) => (value === null ? [] : [i]));
+    const steps = known.slice(1).map((place, i) => place - known[i]);
+    const usual = [...steps].sort((a, b) => a - b)[steps.length >> 1];
+    const kept = new Set([...known, ...known.filter((_, i) => steps[i] > 5 * usual).map((place) => place + 1)]);
+    return (_, i) => kept.has(i);
+  }
+
   function trend(chart, view) {
-    const place = (time) => (chart.counted ? time : wall(view.zone, time));
+    const place = (time) => (chart.counted ? time : wall(view.clock, time));
     const lines = chart.series.map((line) => {
       if (!Array.isArray(line.y)) return { ...line, x: view.range, y: [line.y, line.y] };
-      const kept = (_, i) => !line.sparse || line.y[i] !== null;
+      const kept = line.sparse ? joined(line.y) : () => true;
       return { ...line, x: chart.x.filter(kept), y: line.y.filter(kept) };
     });
     const [statistic, limit] = ["statistic", "limit"].map((role) => lines.find((line) => line.role === role));
@@ -205,10 +211,10 @@ const Charts = (() => {
   });
 
   function timeline(chart, view) {
-    const traces = chart.lanes.flatMap(({ name, role, spans }, row) => {
+    const traces = chart.lanes.flatMap(({ name, state = "", role, spans }, row) => {
       const { color, symbol } = ROLES[role];
-      const words = spans.map(([from, until]) => `${text(name)}<br>${stamp(view.zone, from)} to<br>${stamp(view.zone, until)}`);
-      const x = spans.flatMap(([from, until]) => [wall(view.zone, from), wall(view.zone, until), null]);
+      const words = spans.map(([from, until]) => `${text(name)} ${text(state)}<br>${stamp(view.zone, from)} to<br>${stamp(view.zone, until)}`);
+      const x = spans.flatMap(([from, until]) => [wall(view.clock, from), wall(view.clock, until), null]);
       const starts = { x: x.filter((_, i) => i % 3 === 0), y: spans.map(() => row), hovertext: words };
       const marker = symbol && spans.length < 80 ? { symbol, size: 13, line: { width: 1, color: "#fff" } }
         : { symbol: "line-ns-open", size: 7, line: { width: 1 } };
@@ -218,30 +224,28 @@ const Charts = (() => {
       ];
     });
     const names = chart.lanes.map((lane) => lane.name);
-    const yaxis = { ...rows(names, 0), ticktext: names.map(folded) };
+    const yaxis = { ...rows(names, 0), ticktext: chart.lanes.map(folded) };
     const levels = ["high", "medium", "low"].filter((role) => chart.lanes.some((lane) => lane.role === role));
     return {
-      traces, height: 46 + 30 * names.length,
+      traces, height: 46 + 33 * names.length,
       keys: levels.map((role) => ({ role, name: `${role[0].toUpperCase()}${role.slice(1)} priority` })),
       layout: { xaxis: timeAxis(chart, view), yaxis, annotations: [zoneNote(view)], margin: { l: LEFT, r: 14, t: 8, b: 38 } },
     };
   }
 
   /** Fit a lane's name into the margin, in two lines if need be. */
-  function folded(name) {
-    const cut = name.lastIndexOf(" ", 14) > 0 ? name.lastIndexOf(" ", 14) : name.lastIndexOf(" ");
-    if (name.length <= 14 || cut < 0) return short(name, 14);
-    return `${short(name.slice(0, cut), 14)}<br>${short(name.slice(cut + 1), 14)}`;
+  function folded({ name, state = "" }) {
+    return [short(name, 17), state && short(state, 17)].join(name.length + state.length < 18 ? " " : "<br>").trim();
   }
 
-  function bars({ names, values }) {
+  function bars({ names, values, least = 4 }) {
     const trace = {
       type: "bar", orientation: "h", x: values, y: names.map((_, i) => i), marker: { color: "#8a939b" },
       hovertext: names.map((name, i) => `${text(name)}: ${values[i]}`), hoverinfo: "text",
     };
     const yaxis = { ...rows(names, 44), showgrid: false, automargin: true };
     const xaxis = { ...AXIS, zeroline: true, zerolinecolor: colour("quiet") };
-    return { traces: [trace], height: 36 + 22 * Math.max(names.length, 6), layout: { xaxis, yaxis } };
+    return { traces: [trace], height: 36 + 22 * Math.max(names.length, least), layout: { xaxis, yaxis } };
   }
 
   function dots({ names, series }) {
@@ -271,7 +275,9 @@ const Charts = (() => {
     const plot = figure.querySelector(".plot");
     let [from, until] = view.range ?? (chart.x?.length ? [chart.x[0], chart.x.at(-1)] : [0, 0]);
     if (from >= until) [from, until] = [until - 1000, from + 1000];
-    const seen = { ...view, range: [from, until], wide: chart.linked && !figure.closest(".grid") };
+    const clock = clockAt(view.zone, until);
+    plot.dataset.offset = clock.offset;
+    const seen = { ...view, clock, range: [from, until], wide: chart.linked && !figure.closest(".grid") };
     const { traces, layout, keys = [], height } = { trend, timeline, bars, dots, cloud }[chart.kind](chart, seen);
     const title = chart.unit ? `${chart.title}, ${chart.unit}` : chart.title;
     figure.querySelector("figcaption").replaceChildren(

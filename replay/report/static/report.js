@@ -23,7 +23,7 @@
     if (!fresh || plot.layout.xaxis.type !== "date") return;
     plot.on("plotly_relayout", (change) => {
       const ends = [change["xaxis.range[0]"], change["xaxis.range[1]"]];
-      if (ends.every(Boolean)) zoom(group(figure), ends.map((end) => Charts.instant(frame.zone, end)));
+      if (ends.every(Boolean)) zoom(group(figure), ends.map((end) => Charts.instant(plot, end)));
     });
     plot.on("plotly_doubleclick", () => zoom(group(figure), null));
   }

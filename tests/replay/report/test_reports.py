@@ -15,12 +15,13 @@ from benchmarks.report import charts_in
 from connectors.files import open_table
 from monitor.pipeline import Pipeline
 from monitor.samples import Samples
+from monitor.times import iso
 from plantwatch.offline import fit, replay
 from replay import demo
 from replay.report.episodes import MOST_CHARTED, MOST_LISTED
 from replay.report.replayed import ReplayReport
 from tests.browser import MARKUP, SCRIPT, chromium, traces, visit
-from tests.programs import ROOT
+from tests.programs import ROOT, wait_for
 
 START = 1_741_809_600 * 10**9  # 21:00 in Oslo
 
@@ -67,7 +68,7 @@ def reactor(tmp_path_factory):
     plant = demo.simulator(START)
     history, parts = plant.run(demo.HISTORY).samples, []
     script = [(300, {}, {}), (100, demo.POOR_COOLING, {}), (300, {}, {}), (300, {}, {"FI104": 2.4})]
-    for rows, plant.upsets, plant.biases in script:  # noqa: B020
+    for rows, plant.upsets, plant.biases in script:
         parts.append(plant.run(rows).samples)
     plant.run(120)
     parts.append(plant.run(200).samples)
@@ -112,6 +113,10 @@ def test_report_opens_offline_explains_the_alarms_and_zooms(reactor, look):
         assert shown()[1] == pytest.approx(2 * length, abs=0.01)
         page.get_by_text("Whole period", exact=True).press("Enter")
         assert shown() == whole
+        first.get_by_text("Show on the timeline").click()
+        assert shown()[1] < whole[1]
+        page.locator("#timeline .nsewdrag").last.dblclick()
+        wait_for(lambda: shown() == whole, "the whole period")
 
 
 def test_flows_show_the_bias_between_measured_and_reconciled(reactor):
@@ -181,6 +186,26 @@ def test_report_does_not_depend_on_how_the_stream_is_cut(reactor, tmp_path):
         assert (chart.get("x"), chart.get("lanes")) == (other.get("x"), other.get("lanes"))
         for a, b in zip(chart.get("series", ()), other.get("series", ()), strict=True):
             np.testing.assert_allclose(np.array(a["y"], float), np.array(b["y"], float), 2e-3)
+
+
+def test_a_new_diagnosis_gets_charts_of_its_own(tmp_path):
+    samples = shifted(1, at=slice(600, 1000))
+    result = run(tmp_path, synthetic(6, 2000), samples)
+    model = fit(tmp_path / "history.parquet", tmp_path / "plant.toml")
+    pipeline = Pipeline(model.plant, model)
+    report, outcome = ReplayReport(pipeline), pipeline.update(samples)
+    raised = outcome.events[0]
+    later = {"sample": 800, "time": iso(samples.times[800]), "tags": ("tag4",)}
+    outcome.events.insert(1, replace(raised, kind="updated", **later))
+    report.add(outcome)
+    report.write(result.report, result.summary)
+    words, charts = contents(result.report)
+    assert "1 process alarm in" in words
+    assert "new diagnosis" in words
+    assert len(charts[0]["lanes"][0]["spans"]) == 1
+    assert [c["title"] for c in charts if c.get("marks", [{}])[0].get("name") == "Update"] == [
+        "tag4"
+    ]
 
 
 def test_hostile_names_stay_text(tmp_path, look):
