@@ -14,7 +14,7 @@ from benchmarks._live import START, bench
 from monitor.sampling.chains import effective_size
 from plantwatch.posteriors import sample_posterior
 from tests.monitor.balances.plants import write_plant
-from tests.monitor.sampling.cases import reference, sampled, steam, table
+from tests.monitor.sampling.cases import reference, sampled, side_process, steam, table
 from tests.programs import Client, Service, request
 
 
@@ -22,7 +22,7 @@ def run(quick: bool) -> Iterator[Figure]:
     yield from _accuracy(range(1 if quick else 5))
     yield from _speed(quick)
     yield from _plants(quick)
-    yield from _service(40 if quick else 300)
+    yield from _service(40 if quick else 200)
 
 
 def _accuracy(seeds: range) -> Iterator[Figure]:
@@ -100,31 +100,33 @@ def _plants(quick: bool) -> Iterator[Figure]:
 
 
 def _service(count: int) -> Iterator[Figure]:
-    """Feed two services in turns. One samples without pause, and both share the machine."""
-    case = steam(SHARED, "lognormal")
+    """Time one service in turns: while it samples without pause, and with the sampler frozen."""
+    case, rng = steam(SHARED, "lognormal"), np.random.default_rng(0)
     values = {name: tag["value"] for name, tag in case["tags"].items()}
+    stages = {"bayes": {}, "reconcile": {"period": 1, "method": "bayes", "draws": 200_000}}
+    taken, scraped = ({True: [], False: []} for _ in range(2))
     with bench() as (folder, broker, _), Client(broker.port) as client:
-        services = {}
-        for method in ("wls", "bayes"):
-            stages = {"bayes": {}, "reconcile": {"period": 1, "method": method, "draws": 200_000}}
-            path = write_plant(folder / f"{method}.toml", case | {"stages": stages})
-            link = f'mqtt = {{ url = "{broker.url}", topics = ["{method}"], silence = "1h" }}'
-            path.write_text(f'sample_period = "1s"\n{link}\n{path.read_text()}')
-            services[method] = Service([path], folder / method)
-        with services["wls"], services["bayes"] as sampling:
-            taken, scraped = ({method: [] for method in services} for _ in range(2))
-            for number in range(count):
-                for method, service in services.items():
+        path = write_plant(folder / "steam.toml", case | {"stages": stages})
+        link = f'mqtt = {{ url = "{broker.url}", topics = ["steam"], silence = "1h" }}'
+        path.write_text(f'sample_period = "1s"\n{link}\n{path.read_text()}')
+        with Service([path], folder / "state") as service:
+            client.publish("steam", [{"timestamp": START, **values}])
+            service.until(lambda: service.metric("posterior_mean"))
+            sampler = side_process(service)
+            try:
+                for number in range(1, count + 1):
+                    sampling = number % 2 == 0
+                    (sampler.resume if sampling else sampler.suspend)()
+                    time.sleep(rng.uniform(0.12, 0.22))  # out of step with the service's saves
                     start = time.perf_counter()
-                    client.publish(method, [{"timestamp": START + number, **values}])
+                    client.publish("steam", [{"timestamp": START + number, **values}])
                     while service.get("units")["units"][0]["samples"] <= number:
-                        pass
-                    taken[method].append((middle := time.perf_counter()) - start)
+                        time.sleep(0.001)
+                    taken[sampling].append((middle := time.perf_counter()) - start)
                     request(service.port, "/metrics")
-                    scraped[method].append(time.perf_counter() - middle)
-                if not number:
-                    sampling.until(lambda: sampling.metric("posterior_mean"))
-    # The sampling unit has more series to write, too.
+                    scraped[sampling].append(time.perf_counter() - middle)
+            finally:
+                sampler.resume()
     for what, times in (("a sample through all stages", taken), ("/metrics", scraped)):
-        ratio = statistics.median(times["bayes"]) / statistics.median(times["wls"])
+        ratio = statistics.median(times[True]) / statistics.median(times[False])
         yield Figure(f"median time of {what}, sampling ÷ not", ratio, at_most=1.5)

@@ -1,9 +1,10 @@
-"""Problems for the sampler, as plant files' tables."""
+"""Problems for the sampler, as plant files' tables, and ways to look at its work."""
 
 import json
 import re
 
 import numpy as np
+import psutil
 
 from plantwatch.posteriors import sample_posterior
 
@@ -64,3 +65,10 @@ def assert_near(result, values, sigmas, tolerance=0.05):
 
 def assert_alike(first, second, tolerance=0.05):
     assert_near(first, column(second, "value"), column(second, "sigma"), tolerance)
+
+
+def side_process(service):
+    """Return the process in which a service samples."""
+    children = psutil.Process(service.process.pid).children()
+    (found,) = (child for child in children if "spawn_main" in " ".join(child.cmdline()))
+    return found

@@ -1,6 +1,6 @@
-import psutil
 import pytest
 
+from tests.monitor.sampling.cases import side_process
 from tests.plantwatch.service.plants import rows, write_plant
 from tests.programs import wait_for
 
@@ -26,8 +26,7 @@ def test_sampling_that_never_ends_delays_no_stage_alarm_or_metric(tmp_path, brok
         assert service.metric("posterior_mean", tag="F2") == pytest.approx(2, abs=0.01)
         wait_for(lambda: any("posterior_poor" in m["values"] for m in heard.json("/reconcile")))
 
-        children = psutil.Process(service.process.pid).children()
-        (sampler,) = (child for child in children if "spawn_main" in " ".join(child.cmdline()))
+        sampler = side_process(service)
         sampler.suspend()
         try:
             broker.publish("in/mixer", rows(1, 50, F1=100, F2=200))
