@@ -27,7 +27,7 @@ function showOverview({ time }, alarms) {
   say("pulse", `Updated ${heard.words.slice(11)}`);
   document.title = `${words} plantwatch`;
   update(byId("units"), units.map((unit) => unitCard(unit, current())));
-  update(byId("alarms"), alarmList(units, alarms, Date.parse(time)));
+  update(byId("alarms"), alarmList(units, alarms));
   update(byId("news"), news(alarms));
   keepFocus(focused);
   byId("gone").hidden = true;
@@ -89,7 +89,7 @@ document.addEventListener("click", ({ target }) => {
   }
   if (data.choose) history.replaceState(null, "", `?${new URLSearchParams({ unit: (chosen = data.choose) })}`);
   else if ("more" in data) allInstruments = !allInstruments;
-  else if (target.id === "lock") token.forget();
+  else if ("forget" in data) token.forget();
   else return;
   refresh();
 });

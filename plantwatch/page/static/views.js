@@ -81,6 +81,8 @@ export function news(alarms) {
 function condition(unit) {
   if (unit.learning) return `Learning: ${unit.learning.samples.toLocaleString("en")} of ${counted(unit.learning.wanted, "sample")}`;
   if (IDLE[unit.state]) return IDLE[unit.state];
+  const held = Object.keys(unit.shelved).length + unit.out_of_service.length;
+  if (held) return `Watching, with ${held} shelved or out of service`;
   return unit.score > 1 ? "Watching, score over its limit" : "Watching, no alarm";
 }
 
@@ -106,8 +108,10 @@ function row(key, look, lead, message, facts, buttons) {
     h("div", {}, lead), h("div", {}, h("span", { class: "message" }, message), small(...facts)), h("div", { class: "actions" }, buttons));
 }
 
-function alarmRow(alarm, unit, now) {
+function alarmRow(alarm, unit, named) {
   const { state, message, tags } = alarm;
+  // By the samples' clock, which is the alarm's too, and may be far from the service's.
+  const age = (Date.parse(unit?.last_sample) - Date.parse(alarm.since)) / 1000 + unit?.seconds_since_sample;
   const act = (words, action, main) => button(words, action, alarm.unit, alarm.alarm, message, main);
   const held = !sounding(alarm) && state !== "returned";
   const buttons = [
@@ -117,12 +121,11 @@ function alarmRow(alarm, unit, now) {
     !alarm.acknowledged && !held && act("Acknowledge", "acknowledge", state === "new"),
   ];
   const facts = [
-    alarm.unit, `${alarm.category} alarm`, `raised ${when(unit, alarm.since)}`,
-    now > Date.parse(alarm.since) && `${duration((now - Date.parse(alarm.since)) / 1000)} ago`,
+    `${capital(alarm.category)} alarm`, `raised ${when(unit, alarm.since)}`, age >= 1 && `${duration(age)} ago`,
     alarm.shelved_until && `shelved until ${when(unit, alarm.shelved_until)}`, alarm.chattering && "it keeps coming and going",
   ];
   const lead = [mark(alarm.priority), small(STATES[state] ?? state)];
-  return row([alarm.unit, alarm.alarm], `${alarm.priority} ${held ? "held" : state}`, lead, message, facts, buttons);
+  return row([alarm.unit, alarm.alarm], `${alarm.priority} ${held ? "held" : state}`, lead, named ? `${alarm.unit}: ${message}` : message, facts, buttons);
 }
 
 /** What is shelved or out of service with no alarm of its own must not be forgotten. */
@@ -137,10 +140,10 @@ function heldRows(unit, alarms) {
   ];
 }
 
-export function alarmList(units, alarms, now) {
+export function alarmList(units, alarms) {
   const byName = new Map(units.map((unit) => [unit.unit, unit]));
   const rows = (some) => [
-    ...some.slice(0, MOST_ALARMS).map((alarm) => alarmRow(alarm, byName.get(alarm.unit), now)),
+    ...some.slice(0, MOST_ALARMS).map((alarm) => alarmRow(alarm, byName.get(alarm.unit), units.length > 1)),
     ...(some.length > MOST_ALARMS ? [h("p", {}, `and ${some.length - MOST_ALARMS} less urgent ones, which plantwatch ctl lists.`)] : []),
   ];
   const open = (alarm) => sounding(alarm) || alarm.state === "returned";

@@ -96,7 +96,7 @@ const Charts = (() => {
 
   const zoneNote = ({ clock }) => ({
     text: clock.name, showarrow: false,
-    xref: "paper", yref: "paper", x: 0, y: 0, xanchor: "right", yanchor: "top", xshift: -20, yshift: -6,
+    xref: "paper", yref: "paper", x: 0, y: 0, xanchor: "right", yanchor: "top", xshift: -28, yshift: -6,
   });
 
   /** Fit the axis to what is in view. It is logarithmic where a fault would flatten the limit. */
