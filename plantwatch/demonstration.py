@@ -103,12 +103,13 @@ class _Story:
         self._step = 1 / (PACE * speed)
         # It starts in the past, so that its quick clock ends near the present.
         self._plant = script.simulator(time.time_ns() - round(LENGTH * (1 - self._step) * SECOND))
+        self._page = f"{service.url}/#token={service.token}"  # so that its forms work at once
         self._events: list[Json] = []
         self._stop = server.stop_signal()
 
     async def play(self) -> Json:
         tell, plant, meter = self._tell, self._plant, script.METER
-        tell("note", f"plantwatch is watching a simulated reactor. See it at {self._service.url}")
+        tell("note", f"plantwatch is watching a simulated reactor.\nSee it at {self._page}")
         tell("note", "It first learns normal operation. The first time, it also compiles itself.")
         await self._send(plant.run(script.HISTORY).samples)
         tell("plant", f"All is normal. The plant runs at {1 / self._step:g} times real time.")
@@ -138,6 +139,7 @@ class _Story:
         await self._until(lambda: not self._standing(), "clear all alarms")
         return {
             "url": self._service.url,
+            "page": self._page,
             "state": str(self._folder.path),
             "token": self._service.token,
             "samples": self._unit.worker.snapshot.samples,

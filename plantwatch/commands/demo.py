@@ -85,8 +85,7 @@ def _sum_up(result: dict[str, Any], *, keep_running: bool) -> None:
         "The inspection changed its failure rate, and with that how soon it is suspected again."
     )
     if keep_running:
-        terminal.say(f"\nThe plant goes on at {result['url']} until you press Ctrl-C.")
-        terminal.say(f"To make changes there, give this token: {result['token']}")
+        terminal.say(f"\nThe plant goes on until you press Ctrl-C. Its page is\n  {result['page']}")
         terminal.suggest_next("in another terminal", "ctl", "--state", result["state"])
     else:
         terminal.say("\nWith --keep-running the plant goes on, and its page stays up.")

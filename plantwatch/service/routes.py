@@ -1,4 +1,4 @@
-"""The HTTP routes: probes, metrics, and the JSON API."""
+"""The HTTP routes: probes, metrics, the JSON API, and the operator page."""
 
 import asyncio
 import json
@@ -14,6 +14,7 @@ from monitor.alarms.actions import Action, Inspection, Verb
 from monitor.errors import InputError
 from monitor.plant import Duration, Settings
 from monitor.times import iso
+from plantwatch.page import page_routes
 from plantwatch.service import views
 from plantwatch.service.engine import Engine
 from plantwatch.service.fleet import Fleet
@@ -25,11 +26,6 @@ MAX_EVENTS = 1000
 
 FLEET = web.AppKey("fleet", Fleet)
 _THREADS = web.AppKey("threads", asyncio.Semaphore)
-
-_INDEX = """<!doctype html><meta charset="utf-8"><title>plantwatch</title><h1>plantwatch</h1><ul>
-<li><a href="api/v1/units">Units</a><li><a href="api/v1/alarms">Alarms</a>
-<li><a href="api/v1/instruments">Instruments</a><li><a href="api/v1/events">Events</a>
-<li><a href="metrics">Metrics</a></ul>"""
 
 routes = web.RouteTableDef()
 T = TypeVar("T")
@@ -58,13 +54,8 @@ Body = TypeVar("Body", bound=_Change)
 def make_app(fleet: Fleet, token: str, *, loopback: bool) -> web.Application:
     app = web.Application(middlewares=[guard(token, loopback=loopback)], client_max_size=MAX_BODY)
     app[FLEET], app[_THREADS] = fleet, asyncio.Semaphore(4)
-    app.add_routes(routes)
+    app.add_routes([*routes, *page_routes()])
     return app
-
-
-@routes.get("/")
-async def index(_: web.Request) -> web.Response:
-    return web.Response(text=_INDEX, content_type="text/html")
 
 
 @routes.get("/healthz")

@@ -16,6 +16,7 @@ from monitor.samples import Samples
 from monitor.stages.base import Reading
 from monitor.times import SECOND
 from plantwatch.service.engine import Engine
+from replay.report.expectation import Expectation
 
 _CATEGORIES = ("process", "instrument", "leak", "data")
 
@@ -37,6 +38,7 @@ class Snapshot:
     held_back: dict[str, Any]
     recent: Samples
     scores: Samples
+    expectation: Expectation | None
     statistics: list[tuple[str, str, float, float]]
     readings: list[tuple[str, Reading]]
     stages: dict[str, Any]
@@ -66,6 +68,7 @@ class Snapshot:
             held_back=pipeline.alarms.held_back(),
             recent=pipeline.recent.latest(MEMORY),
             scores=engine.scores.latest(MEMORY),
+            expectation=Expectation(pipeline.process.team) if pipeline.process else None,
             statistics=list(pipeline.statistics()),
             readings=readings,
             stages=stages,

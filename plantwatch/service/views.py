@@ -39,6 +39,7 @@ def status(unit: Unit) -> Json:
         "samples": snapshot.samples,
         "sample_period": plant.sample_period,
         "timezone": plant.timezone,
+        "max_shelve": plant.alarms.max_shelve,
         "last_sample": None if snapshot.last_time is None else iso(snapshot.last_time),
         "seconds_since_sample": snapshot.heard and max(0, now - snapshot.heard) / SECOND,
         "stale": stale,
@@ -81,17 +82,29 @@ def instruments(unit: Unit) -> list[Json]:
 
 
 def trends(snapshot: Snapshot, wanted: Sequence[str]) -> Json:
+    """Return the latest samples, with what was expected of the tags that an alarm names."""
     snapshot.plant.require_tags(wanted, [])
     recent = snapshot.recent
-    columns = dict(zip(recent.tags, recent.values.T, strict=True))
+    model, places = snapshot.expectation, {tag: j for j, tag in enumerate(recent.tags)}
+    standing = [alarm for alarm in snapshot.alarms if alarm["active"]]
+    basis = {a["alarm"]: a["details"].get("expected_from") for a in standing}.get("process")
+    named = {tag for alarm in standing for tag in alarm["tags"]}
+    expected = model.values(recent.values, basis) if model and named else None
+
+    def trend(tag: str, j: int) -> Json:
+        usual = model.usual(j) if model else None
+        explained = usual and tag in named
+        return {
+            **_about(snapshot, tag),
+            "values": as_json(recent.values[:, j]),
+            "usual": usual,
+            "expected": as_json(expected[:, j]) if expected is not None and explained else None,
+        }
+
     return {
         "unit": snapshot.plant.name,
         "times": _times(recent),
-        "tags": [
-            {**_about(snapshot, tag), "values": as_json(columns[tag])}
-            for tag in wanted or recent.tags
-            if tag in columns
-        ],
+        "tags": [trend(tag, places[tag]) for tag in wanted or recent.tags if tag in places],
         "score": {
             "times": _times(snapshot.scores),
             "values": as_json(snapshot.scores.values[:, 0]),

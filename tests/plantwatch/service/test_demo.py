@@ -2,6 +2,7 @@ import json
 import socket
 import sys
 from contextlib import ExitStack, suppress
+from pathlib import Path
 
 from connectors.plantfile import read_plant
 from replay import demo
@@ -35,6 +36,8 @@ def test_demo_keeps_running_on_request(tmp_path, cli):
         assert f"See it at http://127.0.0.1:{port}" in program.log()
         assert request(port, "/readyz")[0] == 200
         state = program.log().partition("ctl --state")[2].split()[0]
+        token = (Path(state) / "token").read_text().strip()
+        assert f"http://127.0.0.1:{port}/#token={token}\n" in program.log()
         assert "reactor outlet flow" in cli("ctl", "instruments", "--state", state).stdout
         assert program.stop() == 0
 
