@@ -29,6 +29,7 @@ DEFAULT_LIMIT = 2**30
 
 _APPLICATION = 0x504C5754  # "PLWT"
 _SCHEMA = f"""
+BEGIN;
 PRAGMA application_id = {_APPLICATION};
 PRAGMA user_version = {FORMAT};
 CREATE TABLE facts (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
@@ -37,6 +38,7 @@ CREATE TABLE journal (last INTEGER PRIMARY KEY, checksum INTEGER, messages BLOB)
 CREATE TABLE receipts (last INTEGER PRIMARY KEY, digests BLOB);
 CREATE TABLE events (number INTEGER PRIMARY KEY, recorded INTEGER, audit INTEGER, body TEXT);
 CREATE INDEX events_by_audit ON events (audit, number);
+COMMIT;
 PRAGMA journal_mode = WAL;
 """
 _FRAME = struct.Struct("<q?II")  # received, retained, and the lengths of the topic and payload

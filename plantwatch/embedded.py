@@ -14,8 +14,7 @@ from monitor.model import Model
 from monitor.pipeline import Pipeline
 from monitor.samples import Samples
 from monitor.times import to_nanoseconds
-from plantwatch.offline import PathLike
-from plantwatch.offline import _model as chosen_model
+from plantwatch.offline import PathLike, chosen_model
 
 
 def load_model(path: PathLike) -> Model:

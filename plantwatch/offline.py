@@ -117,7 +117,7 @@ def replay(
     file = read_plant(Path(plant)) if plant else None
     with blaming(file.path if file else None):
         paths = data_paths(data)
-        model = _model(model, file)
+        model = chosen_model(model, file)
         given = file.plant if file else None
         unit = model.settle(given) if model else given or Plant(name=paths[0].stem)
         unit = with_reading(unit, reading)
@@ -225,7 +225,7 @@ def data_paths(data: PathLike | Sequence[PathLike]) -> list[Path]:
     return paths
 
 
-def _model(model: Model | PathLike | None, file: PlantFile | None) -> Model | None:
+def chosen_model(model: Model | PathLike | None, file: PlantFile | None) -> Model | None:
     if isinstance(model, Model):
         return model
     path = Path(model) if model else file.model_path if file else None

@@ -69,7 +69,7 @@ class Board:
         )
 
     def hold(self, key: str, source: str, finding: Finding) -> None:
-        """Raise an alarm, or add a source to one that stands."""
+        """Raise an alarm, add a source to one that stands, or take its source's second look."""
         alarm = self.alarms.get(key)
         if alarm is None or not alarm.active:
             alarm = self.alarms[key] = self.describe(key, finding)
@@ -78,9 +78,18 @@ class Board:
             if reason := self.suppression(alarm):
                 self.emit("suppressed", alarm, details={**alarm.details, "reason": reason})
             self.announce(alarm)
+        elif source in alarm.holders and finding.tags and finding.tags[0] not in alarm.tags[:3]:
+            self._update(alarm, finding)
         if source not in alarm.holders:
             alarm.holders.append(source)
         alarm.stages = list(dict.fromkeys([*alarm.stages, *finding.stages]))
+
+    def _update(self, alarm: Alarm, finding: Finding) -> None:
+        """A standing alarm must not hide a new upset."""
+        alarm.tags, alarm.message = list(finding.tags), finding.message
+        alarm.details, alarm.acknowledged = as_json(finding.details), False
+        if alarm.announced and not self.suppression(alarm):
+            self.emit("updated", alarm)
 
     def release(self, key: str, source: str, why: str = "") -> None:
         """Take a source off an alarm, and clear it if that was the last."""
@@ -136,11 +145,19 @@ class Board:
         for key, until in list(self.shelved.items()):
             if until <= self.now:
                 del self.shelved[key]
-                self.bring_back(key, "unshelved", f"The shelving of {key} has expired.", {})
+                self.bring_back(key, "unshelved", f"{self.name(key)} is shelved no longer.", {})
         if self._flooded() and self._flood_end() <= self.now:
             self.release(FLOOD, FLOOD, "The flood is over")
         for alarm in self.alarms.values():
             self.announce(alarm)
+
+    def name(self, key: str) -> str:
+        """Name an alarm, or a tag, at the start of a sentence for an operator."""
+        if key in self.plant.tags:
+            return self.plant.label(key)
+        kind, _, subject = key.partition(":")
+        about = f" for {self.plant.label(subject)}" if subject else ""
+        return f"The {kind.replace('_', ' ')} alarm{about}"
 
     def find(self, key: str) -> Alarm:
         """Return an alarm, or a stand-in to make an event about a key or tag that has none."""

@@ -35,6 +35,8 @@ class Debouncer:
             for key, explanation in verdict.abnormal.items():
                 if key in self.held:
                     self.held[key] = 0
+                    for row in range(verdict.row, verdict.row + verdict.count * verdict.review):
+                        yield Change(row, self.source, key, explanation)
                     continue
                 wait = max(1, delays.on - self.pending.get(key, 0))
                 if wait > verdict.count:

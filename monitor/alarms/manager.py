@@ -80,7 +80,7 @@ class AlarmManager:
 
         def saying(words: str) -> str:
             by = f" by {action.by}" if action.by else ""
-            return f"{self.plant.label(target)} was {words}{by}."
+            return f"{board.name(target)} was {words}{by}."
 
         known = list(dict.fromkeys([*board.alarms, *board.shelved, *_STANDING]))
         alarm = board.find(target)

@@ -36,6 +36,8 @@ class Verdict:
     abnormal: Mapping[str, Explanation]
     unknown: Container[str] = ()
     count: int = 1
+    review: bool = False
+    """Whether to explain again, at each of these rows, the alarms that stand."""
 
 
 class Delays(NamedTuple):

@@ -1,4 +1,4 @@
-"""The process stages of one mode of operation, and their joint score."""
+"""The process stages of one mode of operation, with their calibration and diagnosis."""
 
 from collections.abc import Mapping
 from copy import copy
@@ -8,6 +8,7 @@ import numpy as np
 
 from monitor.alarms.verdicts import Finding
 from monitor.arrays import Floats
+from monitor.compiled import kernel
 from monitor.history import History
 from monitor.multivariate.diagnosis import Reference, diagnose, from_the_mean, given_the_others
 from monitor.plant import Plant
@@ -31,6 +32,13 @@ def reference_of(history: History) -> Reference:
     return Reference(*scaling, baseline.precision, history.tolerance)
 
 
+@kernel
+def _calibrate(values: Floats, limits: Floats, factor: float, ratios: Floats, chart: int) -> None:
+    for row in range(len(values)):
+        limits[row] *= factor
+        ratios[chart, row] = values[row] / limits[row]
+
+
 class Team:
     """Detectors that share one calibration and one diagnosis."""
 
@@ -45,7 +53,7 @@ class Team:
                 for chart in detector.charts
             }
             detector.start()
-        self._charts = [
+        self.charts = [
             (name, statistic, limit, detector.factors[statistic])
             for name, detector in self.detectors.items()
             for statistic, limit in detector.charts.items()
@@ -56,26 +64,21 @@ class Team:
 
             self.adaptation = adaptation.Adaptation(plant, plant.adaptation, learned)
 
-    def score(self, block: Block) -> Floats:
-        """Calibrate the limits in the block's results, and return the largest statistic ÷ limit.
-
-        It is NaN where the verdict is unknown: nothing is over its limit, and a chart has no value.
-        """
-        ratios = np.full((len(self._charts), len(block.times)), np.nan)
-        for ratio, (name, statistic, limit, factor) in zip(ratios, self._charts, strict=True):
+    def ratios(self, block: Block) -> Floats:
+        """Calibrate the limits in the block's results, and return each statistic ÷ its limit."""
+        ratios = np.empty((len(self.charts), len(block.times)))
+        for chart, (name, statistic, limit, factor) in enumerate(self.charts):
             if result := block.results.get(name):
-                limits = result.columns[limit]
-                limits *= factor
-                np.divide(result.columns[statistic], limits, out=ratio)
-        largest = np.fmax.reduce(ratios)
-        score: Floats = np.where(largest > 1, largest, ratios.max(axis=0))
-        return score
+                _calibrate(result.columns[statistic], result.columns[limit], factor, ratios, chart)
+            else:
+                ratios[chart] = np.nan
+        return ratios
 
     def explain(self, block: Block, row: int, recent: Samples) -> Finding:
         """Diagnose an upset at a row of the block, which is the last of the recent samples."""
         over: dict[str, Mapping[str, Any]] = {
             name: self.detectors[name].explain(block, result, row)
-            for name, statistic, limit, _ in self._charts
+            for name, statistic, limit, _ in self.charts
             if (result := block.results.get(name))
             and result.columns[statistic][row] > result.columns[limit][row]
         }

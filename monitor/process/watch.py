@@ -9,6 +9,7 @@ from monitor.alarms.verdicts import Delays, Explanation, Finding, Verdict
 from monitor.arrays import Floats, runs
 from monitor.plant import Plant
 from monitor.process import PROCESS
+from monitor.process.score import ABNORMAL, NORMAL, SURGED, combine
 from monitor.process.team import Team
 from monitor.samples import Samples
 from monitor.stages.base import Block, Reading, Result
@@ -28,6 +29,7 @@ class ProcessWatch:
         """The team of the present mode, or of the last mode that had one."""
         self.delays = Delays(plant.alarms.on_delay, plant.alarms.off_delay)
         self.quantities = ("score", "drift") if plant.adaptation else ("score",)
+        self._peaks = np.zeros(len(self.team.charts) + 1)
         self.stop()
 
     def enter(self, mode: str) -> bool:
@@ -37,8 +39,8 @@ class ProcessWatch:
 
     def judge(self, block: Block, readings: Floats, recent: Recent) -> tuple[Result, Floats]:
         """Return the process's result and joint verdict. `readings` are the values as they came."""
-        columns = {"score": self.team.score(block)}
-        abnormal = np.heaviside(columns["score"] - 1, 0)
+        score, abnormal, codes = combine(self.team.ratios(block), self.delays.on, self._peaks)
+        columns = {"score": score}
         if adaptation := self.team.adaptation:
             columns["drift"] = np.full(len(abnormal), np.abs(adaptation.drift()).max())
 
@@ -47,23 +49,24 @@ class ProcessWatch:
             samples.values[:, np.isnan(block.values[row]) & ~np.isnan(readings[row])] = np.nan
             return self.team.explain(block, row, samples)
 
-        return Result(columns, list(self._verdicts(block, readings, abnormal, explain))), abnormal
+        return Result(columns, list(self._verdicts(block, readings, codes, explain))), abnormal
 
     def _verdicts(
-        self, block: Block, readings: Floats, abnormal: Floats, explain: Callable[[int], Finding]
+        self, block: Block, readings: Floats, codes: Floats, explain: Callable[[int], Finding]
     ) -> Iterator[Verdict]:
         """Diagnose when the on-delay ends. Rows that lack the first suspect then clear nothing."""
         state, (on, off) = self.state, self.delays
-        for start, stop in runs(np.fmax(abnormal, -1)):
-            if abnormal[start] == 1:
+        for start, stop in runs(codes):
+            if codes[start] >= ABNORMAL:
                 found: Explanation = explain
+                review = codes[start] == SURGED and bool(state["suspect"])
                 if not state["suspect"] and state["abnormal"] + stop - start >= on:
                     with suppress(Exception):  # the alarm manager will meet it too, and tell
                         found = explain(start + max(on - state["abnormal"], 1) - 1)
                         state["suspect"] = found.tags[0]
                 state["abnormal"], state["normal"] = state["abnormal"] + stop - start, 0
-                yield Verdict(start, {PROCESS: found}, count=stop - start)
-            elif abnormal[start] == 0:
+                yield Verdict(start, {PROCESS: found}, count=stop - start, review=review)
+            elif codes[start] == NORMAL:
                 for first, last in self._seen(block, readings, start, stop):
                     state["abnormal"], state["normal"] = 0, state["normal"] + last - first
                     if state["normal"] >= off:
@@ -101,10 +104,12 @@ class ProcessWatch:
     def save(self) -> Tree:
         windows = {mode: t.adaptation.state for mode, t in self.teams.items() if t.adaptation}
         mode = next(mode for mode, team in self.teams.items() if team is self.team)
-        return {"mode": mode, "upset": self.state, "windows": windows}
+        return {"mode": mode, "upset": self.state, "peaks": self._peaks, "windows": windows}
 
     def restore(self, state: Tree, *, same_model: bool) -> None:
         self.state = state["upset"]
+        if len(state["peaks"]) == len(self._peaks):
+            self._peaks = state["peaks"]
         self.enter(state["mode"])
         for mode, window in state["windows"].items() if same_model else ():
             self.teams[mode].restore_window(window)

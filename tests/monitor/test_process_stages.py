@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,7 @@ from monitor.pipeline import Pipeline
 from monitor.plant import Plant
 from monitor.samples import Samples
 from monitor.times import SECOND, iso
-from tests.monitor.contract import TAGS, StageContract, small_plant_data
+from tests.monitor.contract import TAGS, StageContract, run, small_plant_data
 
 
 class TestPca(StageContract):
@@ -119,3 +121,13 @@ def test_one_tag_is_enough():
 def test_history_with_nothing_to_learn_is_refused(values, words):
     with pytest.raises(InputError, match=words):
         fit_model(Plant(), Samples(("a", "b"), np.arange(len(values)) * SECOND, values))
+
+
+@pytest.mark.parametrize("size", [1, 600])
+def test_standing_alarm_does_not_hide_a_second_upset(size):
+    model, stream = fit_model(Plant(), small_plant_data(2000, 1)), small_plant_data(600, 2)
+    stream.values[100:, TAGS.index("F4")] += 1
+    stream.values[400:, TAGS.index("T2")] += 10
+    events = map(json.loads, run(Pipeline(model.plant, model), stream, size)[0])
+    found = [(event["kind"], event["tags"][0], event["sample"]) for event in events]
+    assert found == [("raised", "F4", 104), ("updated", "T2", 404)]

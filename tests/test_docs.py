@@ -1,0 +1,96 @@
+"""The manual's examples run, and its links lead somewhere. `console` blocks need a person."""
+
+import os
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from docs import reference
+from monitor.plant import Plant
+from monitor.stages.registry import make_stages
+from tests.conftest import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+FENCE = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def blocks(*languages):
+    return [
+        pytest.param(match[1], match[2], id=f"{page.name}-{number}")
+        for page in PAGES
+        for number, match in enumerate(FENCE.finditer(page.read_text(encoding="utf-8")))
+        if match[1] in languages
+    ]
+
+
+@pytest.mark.parametrize(("language", "text"), blocks("toml"))
+def test_plant_files_are_valid(language, text):
+    assert make_stages(Plant.parse(tomllib.loads(text)))
+
+
+@pytest.mark.parametrize(("language", "text"), blocks("sh", "python"))
+def test_examples_run(language, text, shared, tmp_path):
+    # They run beside copies of what they name, so that nothing is written into the project.
+    (tmp_path / "shared").symlink_to(shared)
+    folder = tmp_path / "project"
+    (folder / "config").mkdir(parents=True)
+    for plant in ROOT.glob("config/*.toml"):
+        (folder / "config" / plant.name).write_bytes(plant.read_bytes())
+    (folder / "export.csv").symlink_to(shared / "data/bibmon/real_process_data.csv")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    command = ["bash", "-euo", "pipefail"] if language == "sh" else [sys.executable]
+    environment = os.environ | {"PATH": path, "TMPDIR": str(tmp_path)}
+    done = subprocess.run(
+        [*command, "-c", text],
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize(("language", "text"), blocks("console"))
+def test_commands_that_need_a_person_exist_with_their_options(language, text):
+    from typer.main import get_command
+
+    from plantwatch.cli import make_app
+
+    for line in re.findall(
+        r"^(?:\$ )?(?:\S*/)?plantwatch ([^#|\n]*)", text.replace("\\\n", " "), re.MULTILINE
+    ):
+        command, known = get_command(make_app()), set()
+        for word in line.split():
+            if word in getattr(command, "commands", ()):
+                command = command.commands[word]
+                known |= {name for p in command.params for name in (*p.opts, *p.secondary_opts)}
+            elif re.match(r"--?[a-z]", word):
+                assert word.partition("=")[0] in known, line
+        assert not getattr(command, "commands", ()) or command.name == "ctl", line
+
+
+def anchors(page):
+    text = FENCE.sub("", page.read_text(encoding="utf-8"))
+    titles = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_the_readme_lists_the_page(page):
+    text = FENCE.sub("", page.read_text(encoding="utf-8"))
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
+    assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text(encoding="utf-8")
+
+
+def test_plant_file_reference_is_up_to_date():
+    assert reference.PAGE.read_text(encoding="utf-8") == reference.page(), (
+        "python -m docs.reference"
+    )
