@@ -1,6 +1,7 @@
 """`python -m benchmarks [--quick] [NAME...]` runs the benchmarks, or some of them."""
 
 import argparse
+import compileall
 import pkgutil
 import sys
 from importlib import import_module
@@ -16,6 +17,8 @@ def main() -> int:
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(names):
         parser.error(f"there is no benchmark {', '.join(sorted(unknown))}")
+    for package in ("monitor", "connectors", "replay", "plantwatch"):
+        compileall.compile_dir(benchmarks.ROOT / package, quiet=1)  # as pip does when it installs
     missed = 0
     for name in arguments.names or names:
         print(f"\n{name}", flush=True)

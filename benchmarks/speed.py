@@ -43,11 +43,16 @@ def against_numpy(folder: Path, rows: int) -> Iterator[Figure]:
     (folder / "m.model").write_bytes(model.to_bytes())
     learned = model.learned["modes"][""]["stages"]["cpc"]
     projection, window = Projection(**learned["projection"]), Window.holding(learned["reference"])
-    scores, supplied = project(stream.values[:5050], projection)
+    scores, supplied = project(stream.values[: 5000 + WINDOW], projection)
     fixed = window.products.copy(), projection.eigenvalues
 
+    # Each runs for seconds, like the replay, so that none can slip into a lull of the machine.
+    def plain() -> None:
+        for _ in range(10):
+            recompute_each_window(scores, *fixed)
+
     def loop() -> None:
-        for _ in range(100):
+        for _ in range(1000):
             slide(window, *fixed, 0.7, learned["limits"], scores, supplied)
 
     def replay(path: Path) -> None:
@@ -55,10 +60,8 @@ def against_numpy(folder: Path, rows: int) -> Iterator[Figure]:
 
     sizes = [rows, rows // 2, 1000]
     replays = [partial(replay, write_parquet(stream[:n], folder / f"{n}.parquet")) for n in sizes]
-    numpy, compiled, whole, half, start = best_times(
-        partial(recompute_each_window, scores, *fixed), loop, *replays, repeats=3
-    )
-    numpy, compiled = numpy / 5000, compiled / 505_000
+    numpy, compiled, whole, half, start = best_times(plain, loop, *replays)
+    numpy, compiled = numpy / 50_000, compiled / (1000 * len(scores))
     yield Figure("NumPy recomputing the CPC window: µs a sample", 1e6 * numpy)
     yield Figure("CPC loop, 33 tags, window 50: times NumPy's rate", numpy / compiled, at_least=100)
     yield Figure(

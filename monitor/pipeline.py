@@ -3,8 +3,10 @@
 import hashlib
 import json
 from collections.abc import Iterator, Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,7 +22,7 @@ from monitor.operation import RUNNING, STOPPED, Operation, Stretch
 from monitor.plant import Plant
 from monitor.process import PROCESS
 from monitor.samples import RingBuffer, Samples
-from monitor.stages.base import Block, Detector, Reading, Report
+from monitor.stages.base import Block, Detector, Reading, Report, Result
 from monitor.stages.registry import make_stages
 from monitor.stored import Tree, pack, unpack
 
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
 MEMORY = 240  # samples that are kept, for diagnosis and trends
 LARGEST_BLOCK = 4096
 
+_LONG = 512  # rows that repay handing them to another thread
 _ONLY_WORDS = ("description", "unit", "priority")
 _AT_ONCE = Delays(1, 1)
 _FAILURE_DELAYS = Delays(1, 20)
@@ -65,6 +68,9 @@ class Pipeline:
         self.stages = make_stages(plant)
         self.process: ProcessWatch | None = None
         self._load(model)
+        self._threads: Executor | None = None
+        rounds = groupby(self.stages, lambda name: isinstance(self.stages[name], Detector))
+        self._rounds = [(detectors, list(names)) for detectors, names in rounds]
         self.optional_tags = {tag for stage in self.stages.values() for tag in stage.optional_tags}
         self.operation = Operation(plant)
         self.alarms = AlarmManager(plant)
@@ -100,8 +106,9 @@ class Pipeline:
     def last_time(self) -> int | None:
         return self.operation.last_time
 
-    def update(self, samples: Samples) -> Outcome:
-        """Take the next samples, in a block of any size."""
+    def update(self, samples: Samples, threads: Executor | None = None) -> Outcome:
+        """Take the next samples, in a block of any size. The process stages share any `threads`."""
+        self._threads = threads
         samples = self._prepare(samples)
         size = len(samples)
         table = np.full((len(self.columns) + 1, size), np.nan)
@@ -123,11 +130,13 @@ class Pipeline:
     def _prepare(self, samples: Samples) -> Samples:
         tags = self.plant.inputs
         samples = samples.select(tags, self.optional_tags)
-        values = np.array(samples.values, np.float64, order="C")
-        values[np.isinf(values)] = np.nan
+        values = np.require(samples.values, np.float64, ("C", "W"))
+        missing = np.isinf(values)
         for name in self.alarms.board.out_of_service:
             if name in tags:
-                values[:, tags.index(name)] = np.nan
+                missing[:, tags.index(name)] = True
+        if missing.any():
+            values = np.where(missing, np.nan, values)
         return Samples(tags, np.array(samples.times, np.int64), values)
 
     def _begin(self, stretch: Stretch, time: int) -> bool:
@@ -157,7 +166,8 @@ class Pipeline:
         if self.process and modelled:
 
             def recent(row: int) -> Samples:
-                return Samples.join([self.recent.latest(MEMORY), samples[: row + 1]])[-MEMORY:]
+                latest = samples[: row + 1][-MEMORY:]
+                return Samples.join([self.recent.latest(MEMORY - len(latest)), latest])
 
             block.results[PROCESS], abnormal = self.process.judge(block, samples.values, recent)
             outcome.abnormal[rows] = abnormal
@@ -172,6 +182,7 @@ class Pipeline:
                 self.process.team.adapt(block, abnormal)
             except Exception as error:  # noqa: BLE001 - the models stay as they were
                 outcome.failures.append(("adaptation", error))
+        block.results.clear()  # explanations refer to the block: a cycle that would hold memory
         self.recent.extend(samples)
         self.count += len(samples)
 
@@ -179,24 +190,35 @@ class Pipeline:
         self, block: Block, outcome: Outcome, judgements: list[Judgement], *, modelled: bool
     ) -> None:
         failed = {}
-        for name, stage in self.stages.items():
-            if not modelled and isinstance(stage, Detector):
-                continue
-            try:
-                result = block.results[name] = stage.update(block)
-            except Exception as error:  # noqa: BLE001 - a failed stage must not stop the others
-                outcome.failures.append((name, error))
-                message = f"The {name} stage has failed, and watches nothing: {error!r:.300}"
+        for name, result in self._results(block, modelled=modelled):
+            if isinstance(result, Exception):
+                outcome.failures.append((name, result))
+                message = f"The {name} stage has failed, and watches nothing: {result!r:.300}"
                 failed[f"stage:{name}"] = Finding("data", (), message, stages=(name,))
                 continue
+            block.results[name] = result
             if result.distrusted is not None:
                 block.values = np.where(result.distrusted, np.nan, block.values)
             if result.verdicts:
-                judgements.append((name, stage.delays, result.verdicts))
+                judgements.append((name, self.stages[name].delays, result.verdicts))
             for report in result.reports:
                 outcome.reports.append((name, int(block.times[report.row]), report))
         verdict = Verdict(0, failed, count=len(block.times))
         judgements.append(("pipeline", _FAILURE_DELAYS, [verdict]))
+
+    def _results(self, block: Block, *, modelled: bool) -> Iterator[tuple[str, Result | Exception]]:
+        def attempt(name: str) -> tuple[str, Result | Exception]:
+            try:
+                return name, self.stages[name].update(block)
+            except Exception as error:  # noqa: BLE001 - a failed stage must not stop the others
+                return name, error
+
+        at_once = self._threads.map if self._threads and len(block.times) >= _LONG else map
+        for detectors, names in self._rounds:
+            if not detectors:
+                yield from map(attempt, names)
+            elif modelled:
+                yield from list(at_once(attempt, names))
 
     def apply(self, action: Action | Inspection) -> list[Event]:
         """Carry out what a person did, or raise `InputError` and change nothing."""

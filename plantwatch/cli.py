@@ -1,6 +1,9 @@
 """The command line."""
 
+import atexit
+import gc
 import io
+import os
 import pkgutil
 import sys
 from importlib import import_module
@@ -45,11 +48,13 @@ def make_app() -> typer.Typer:
 
 def main() -> None:
     """Run a command. The exit status is 0 if done, 2 for bad input, and 1 for anything else."""
+    # Libraries make many lasting objects, and searching those for garbage is a quarter of a start.
+    gc.set_threshold(10_000)
+    atexit.register(gc.freeze)
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")  # else its idle threads spin for 0.1 s
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(
-            stream, io.TextIOWrapper
-        ):  # a tag's name may not fit the terminal's code page
-            stream.reconfigure(errors="backslashreplace")
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a tag may not fit the code page
     try:
         make_app()(prog_name="plantwatch")
     except (InputError, OSError) as error:

@@ -25,6 +25,7 @@ def recording(columns: Sequence[str], folder: Path) -> Iterator[Callable[[Outcom
     schema = pa.schema(fields)
     # Statistics hardly repeat, so dictionaries and compression would cost time and save little.
     options = {"use_dictionary": False, "compression": "none", "write_statistics": ["time"]}
+    (folder / "samples.parquet").unlink(missing_ok=True)  # ext4 flushes a file that is overwritten
     with (
         parquet.ParquetWriter(folder / "samples.parquet", schema, **options) as samples,
         (folder / "events.jsonl").open("w", encoding="utf-8") as events,
@@ -44,7 +45,7 @@ def recording(columns: Sequence[str], folder: Path) -> Iterator[Callable[[Outcom
                 arrays = [
                     pa.array(outcome.samples.times, _TIME),
                     pa.array(outcome.abnormal > 0, mask=np.isnan(outcome.abnormal)),
-                    *(pa.array(column, from_pandas=True) for column in outcome.table),
+                    *(pa.array(c, from_pandas=bool(np.isnan(c).any())) for c in outcome.table),
                 ]
                 samples.write_batch(pa.record_batch(arrays, schema=schema))
 

@@ -1,8 +1,12 @@
 """Running a pipeline over history."""
 
+import os
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
 
 from monitor.alarms.actions import Inspection
 from monitor.pipeline import Outcome, Pipeline
@@ -18,23 +22,24 @@ def play(
     comes after the end of the data.
     """
     waiting = deque(inspections)
-    for block in _ahead(blocks):
-        rest = block
-        while len(rest) and waiting and (later := rest.times > waiting[0].time).any():
-            cut = int(later.argmax())
-            outcome = pipeline.update(rest[:cut])
-            outcome.events += pipeline.apply(waiting.popleft())
-            yield rest[:cut], outcome
-            rest = rest[cut:]
-        outcome = pipeline.update(rest)
-        while waiting and waiting[0].time == pipeline.last_time:
-            outcome.events += pipeline.apply(waiting.popleft())
-        yield rest, outcome
+    with ThreadPoolExecutor(os.cpu_count()) as threads:
+        for block in _ahead(blocks):
+            rest = block
+            while len(rest) and waiting and (later := rest.times > waiting[0].time).any():
+                cut = int(later.argmax())
+                outcome = pipeline.update(rest[:cut], threads)
+                outcome.events += pipeline.apply(waiting.popleft())
+                yield rest[:cut], outcome
+                rest = rest[cut:]
+            outcome = pipeline.update(rest, threads)
+            while waiting and waiting[0].time == pipeline.last_time:
+                outcome.events += pipeline.apply(waiting.popleft())
+            yield rest, outcome
 
 
 def _ahead(blocks: Iterable[Samples]) -> Iterator[Samples]:
     """Read the next block on another core while this one is worked on."""
-    source = iter(blocks)
+    source = (replace(block, values=np.ascontiguousarray(block.values)) for block in blocks)
     with ThreadPoolExecutor(1) as reader:
         coming = reader.submit(next, source, None)
         while (block := coming.result()) is not None:

@@ -61,12 +61,15 @@ def _given_the_others(values: Floats, model: Reference) -> tuple[Floats, Floats]
     size = len(model.columns)
     sizes, scores = np.full((len(values), size), np.nan), np.full((len(values), size), np.nan)
     scaled, weighted, absent = np.empty(size), np.empty(size), np.empty(size, np.int64)
+    lost = np.empty(size)
     for row in range(len(values)):
         count = scale_row(values[row], model.columns, model.mean, model.scale, scaled, absent)
         if count == size:
             continue
-        lower = fill(scaled, model.precision, absent[:count])
-        lost = explained(lower, model.precision, absent[:count])
+        lost[:] = 0.0
+        if count:
+            lower = fill(scaled, model.precision, absent[:count])
+            lost = explained(lower, model.precision, absent[:count])
         multiply(scaled, model.precision, weighted)
         for j in range(size):
             variance = model.precision[j, j] - lost[j]

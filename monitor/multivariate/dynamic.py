@@ -14,7 +14,8 @@ import numpy as np
 from scipy import special
 
 from monitor.arrays import Floats, Ints
-from monitor.compiled import kernel
+from monitor.compiled import inlined, kernel
+from monitor.lanes import WIDTH, aligned, highest, load, store, total, where, zeros
 from monitor.multivariate.baseline import precision_of, principal_components
 from monitor.multivariate.missing import (
     cholesky,
@@ -33,6 +34,7 @@ POOLED, PER_TAG = 0.2, 0.1  # the weight of the newest sample in each moving ave
 # falls soon after a great upset ends.
 _CEILING = 2.5
 _SPIKE = 36.0  # the first squared error above this is scored, but not remembered
+_ROUNDING = 1e-13
 _QUIET = 10  # samples with no such error, after which the next counts as a first
 
 
@@ -118,14 +120,18 @@ def tag_weights(scores: Floats, tail: float) -> Floats:
     return np.asarray(usual / np.maximum(furthest, usual))
 
 
-@kernel
-def _errors(model: Predictor, cells: Floats, error: Floats, weighted: Floats) -> float:
-    size = len(error)
-    multiply(cells[size:], model.coefficients, error)
-    for j in range(size):
-        error[j] = cells[j] - error[j]
-    multiply(error, model.precision, weighted)
-    return dot(error, weighted)
+@inlined
+def _errors(
+    coefficients: Floats, precision: Floats, cells: Floats, error: Floats, weighted: Floats
+) -> float:
+    size, t2 = len(error), zeros()
+    multiply(cells[size:], coefficients, error)
+    for j in range(0, size, WIDTH):
+        store(error, j, load(cells, j) - load(error, j))
+    multiply(error, precision, weighted)
+    for j in range(0, size, WIDTH):
+        t2 += load(error, j) * load(weighted, j)
+    return float(total(t2))
 
 
 @kernel
@@ -143,7 +149,7 @@ def _estimate(
             matrix[a, b] += information[a, b]
     lower, step = cholesky(matrix), np.empty(len(unknown))
     error, weighted = np.empty(size), np.empty(size)
-    _errors(model, cells, error, weighted)
+    _errors(model.coefficients, model.precision, cells, error, weighted)
     for a in range(len(unknown)):
         step[a] = dot(joint[unknown[a], :size], error)
     solve_lower(lower, step)
@@ -156,10 +162,10 @@ def _estimate(
     return lower, cost
 
 
-@kernel
+@inlined
 def _shift(cells: Floats, size: int) -> None:
-    for j in range(len(cells) - 1, size - 1, -1):
-        cells[j] = cells[j - size]
+    for j in range((len(cells) - size - 1) // WIDTH * WIDTH, -1, -WIDTH):
+        store(cells, j + size, load(cells, j))
 
 
 @kernel
@@ -191,19 +197,74 @@ def _joined(first: Ints, second: Ints) -> Ints:
     return both
 
 
-@kernel
+@inlined
+def _square(
+    weighted: Floats, variance: Floats, usual: Floats, weights: Floats, squares: Floats
+) -> float:
+    """Write each tag's squared error given the others, or -1 if unknown. Return the largest."""
+    worst = zeros()
+    for j in range(0, len(squares), WIDTH):
+        error, spread = load(weighted, j), load(variance, j)
+        square = 1.0 + (error * error / spread - 1.0) * load(weights, j)
+        square = where(spread > _ROUNDING * load(usual, j), square, -1.0)
+        store(squares, j, square)
+        worst = where(square > worst, square, worst)
+    return float(highest(worst))
+
+
+@inlined
 def _remember(
     averages: Floats, squares: Floats, pooled: float, reach: Floats
 ) -> tuple[float, float]:
-    largest = 0.0
-    for j in range(len(squares)):
-        if squares[j] >= 0:
-            average = averages[j] + PER_TAG * (squares[j] - averages[j])
-            averages[j] = min(average, 1 + _CEILING * (reach[2] - 1))
-            largest = max(largest, average)
-    average = averages[-1] + POOLED * (pooled - averages[-1])
-    averages[-1] = min(average, 1 + _CEILING * (reach[1] - 1))
-    return average, largest
+    size, largest, ceiling = len(squares), zeros(), 1 + _CEILING * (reach[2] - 1)
+    overall = averages[size] + POOLED * (pooled - averages[size])
+    for j in range(0, size, WIDTH):
+        square, before = load(squares, j), load(averages[:size], j)
+        average = where(square > -1.0, before + PER_TAG * (square - before), 0.0)
+        largest = where(average > largest, average, largest)
+        store(averages, j, where(square > -1.0, where(average > ceiling, ceiling, average), before))
+    averages[size] = min(overall, 1 + _CEILING * (reach[1] - 1))
+    return overall, highest(largest)
+
+
+@inlined
+def _write(
+    out: Floats, row: int, t2: float, smoothed: tuple[float, float], limits: Floats, present: int
+) -> None:
+    out[0, row], out[2, row], out[4, row] = abs(t2), smoothed[0], smoothed[1]
+    for chart in range(3):
+        out[2 * chart + 1, row] = limits[chart, present]
+
+
+@kernel
+def _track_plain(
+    values: Floats,
+    start: int,
+    model: Predictor,
+    usual: Floats,
+    limits: Floats,
+    reach: Floats,
+    cells: Floats,
+    averages: Floats,
+    out: Floats,
+) -> int:
+    """Score rows for as long as nothing is missing or wild, and return the first that is left.
+
+    This is `track` without its branches, which make numba count references at every row.
+    """
+    size = len(usual)
+    error, weighted, squares = np.empty(size), np.empty(size), np.empty(size)
+    absent, row = np.empty(size, np.int64), start
+    columns, mean, scale, coefficients, precision, _, weights = model
+    while row < len(values):
+        count = scale_row(values[row], columns, mean, scale, cells, absent)
+        t2 = _errors(coefficients, precision, cells, error, weighted)
+        if (_square(weighted, usual, usual, weights, squares) > _SPIKE) | (count > 0):
+            break
+        _write(out, row, t2, _remember(averages, squares, t2 / size, reach), limits, size)
+        _shift(cells, size)
+        row += 1
+    return row
 
 
 @kernel
@@ -227,7 +288,16 @@ def track(
     absent, none = np.empty(size, np.int64), np.zeros((0, 0))
     error, weighted, squares = np.empty(size), np.empty(size), np.empty(size)
     usual = np.array([model.precision[j, j] for j in range(size)])
-    for row in range(len(values)):
+    coefficients = aligned(model.coefficients, len(values))
+    precision = aligned(model.precision, len(values))
+    fast = Predictor(*model[:3], coefficients, precision, *model[5:])
+    row = -1
+    while (row := row + 1) < len(values):
+        if not (len(unknown) or len(detail)):
+            stop = _track_plain(values, row, fast, usual, limits, reach, cells, averages, out)
+            quiet, row = quiet + stop - row, stop
+            if row == len(values):
+                break
         count = scale_row(values[row], model.columns, model.mean, model.scale, cells, absent)
         if count == size:
             cells[:] = 0.0
@@ -241,28 +311,22 @@ def track(
             variance = usual - explained(lower, joint[:size], sought)
             for j in absent[:count]:
                 variance[j] = np.nan
-        t2 += _errors(model, cells, error, weighted)
-        worst = 0.0
-        for j in range(size):
-            squares[j] = -1.0
-            if variance[j] > 1e-13 * usual[j]:
-                squares[j] = 1 + (weighted[j] ** 2 / variance[j] - 1) * model.weights[j]
-                worst = max(worst, squares[j])
-                if len(detail):
-                    detail[row, j, 0] = weighted[j] / variance[j]
-                    detail[row, j, 1] = weighted[j] / np.sqrt(variance[j])
+        t2 += _errors(coefficients, precision, cells, error, weighted)
+        worst = _square(weighted, variance, usual, model.weights, squares)
+        for j in range(size if len(detail) else 0):
+            if squares[j] >= 0:
+                detail[row, j, 0] = weighted[j] / variance[j]
+                detail[row, j, 1] = weighted[j] / np.sqrt(variance[j])
         spike = worst > _SPIKE and quiet >= _QUIET
         memory = averages.copy() if spike else averages
-        out[2, row], out[4, row] = _remember(memory, squares, t2 / (size - count), reach)
+        smoothed = _remember(memory, squares, t2 / (size - count), reach)
+        _write(out, row, t2, smoothed, limits, size - count)
         if spike:  # take the whole row as missing
             for j in range(len(cells)):
                 cells[j] = before[j] if j >= size else 0.0
             sought = _joined(unknown, np.arange(size))
             lower, _ = _estimate(model, joint, cells, sought, information)
         quiet = 0 if worst > _SPIKE else quiet + 1
-        out[0, row] = abs(t2)
-        for chart in range(3):
-            out[2 * chart + 1, row] = limits[chart, size - count]
         if len(sought):
             unknown, information = _age(sought, lower, size, len(cells))
         _shift(cells, size)

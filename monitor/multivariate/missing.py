@@ -8,12 +8,13 @@ the tags present.
 import numpy as np
 
 from monitor.arrays import Floats, Ints
-from monitor.compiled import kernel
+from monitor.compiled import inlined, kernel
+from monitor.lanes import BAND, WIDTH, band, load, store, zeros
 
 LARGEST = 1e30  # standard deviations; squares of this, and their sums, stay finite
 
 
-@kernel
+@inlined
 def dot(first: Floats, second: Floats) -> float:
     total = 0.0
     for i in range(len(first)):
@@ -21,39 +22,32 @@ def dot(first: Floats, second: Floats) -> float:
     return total
 
 
-@kernel
+@inlined
 def multiply(vector: Floats, matrix: Floats, out: Floats) -> None:
-    """Write vector @ matrix into `out`, four rows at a time to spare loads and stores."""
-    out[:] = 0.0
-    whole = len(vector) - len(vector) % 4
-    for i in range(0, whole, 4):
-        a, b, c, d = vector[i], vector[i + 1], vector[i + 2], vector[i + 3]
-        for j in range(len(out)):
-            out[j] += (
-                a * matrix[i, j]
-                + b * matrix[i + 1, j]
-                + c * matrix[i + 2, j]
-                + d * matrix[i + 3, j]
-            )
-    for i in range(whole, len(vector)):
-        for j in range(len(out)):
-            out[j] += vector[i] * matrix[i, j]
+    """Write vector @ matrix into `out`."""
+    for top in range(0, len(vector), BAND):
+        for j in range(0, len(out), WIDTH):
+            total = load(out, j) if top else zeros()
+            for i in band(top, len(vector)):
+                total += vector[i] * load(matrix, (i, j))
+            store(out, j, total)
 
 
-@kernel
+@inlined
 def scale_row(
     row: Floats, columns: Ints, mean: Floats, scale: Floats, scaled: Floats, absent: Ints
 ) -> int:
     """Write the row into `scaled`, with 0 where missing; list those in `absent`, and count them."""
-    count = 0
-    for j in range(len(columns)):
-        value = row[columns[j]]
-        if np.isnan(value):
+    whole, count = True, 0
+    for j in range(len(columns)):  # with no branch, so that it is vectorised
+        value = (row[np.uint64(columns[j])] - mean[j]) / scale[j]
+        scaled[j] = LARGEST if value > LARGEST else max(value, -LARGEST)
+        whole &= value == value
+    for j in range(0 if whole else len(columns)):
+        if np.isnan(scaled[j]):
             scaled[j] = 0.0
             absent[count] = j
             count += 1
-        else:
-            scaled[j] = min(max((value - mean[j]) / scale[j], -LARGEST), LARGEST)
     return count
 
 

@@ -7,6 +7,7 @@ from scipy import special
 
 from monitor.arrays import Floats, Ints
 from monitor.compiled import kernel
+from monitor.lanes import aligned
 from monitor.multivariate.baseline import Baseline
 from monitor.multivariate.missing import explained, fill, multiply, scale_row
 
@@ -57,6 +58,7 @@ def project(values: Floats, model: Projection) -> tuple[Floats, Floats]:
     size = len(model.columns)
     scores, shares = np.empty((len(values), size)), np.ones((len(values), size))
     scaled, absent = np.empty(size), np.empty(size, np.int64)
+    loadings = aligned(model.loadings, len(values))
     for row in range(len(values)):
         count = scale_row(values[row], model.columns, model.mean, model.scale, scaled, absent)
         if count == size:
@@ -67,7 +69,7 @@ def project(values: Floats, model: Projection) -> tuple[Floats, Floats]:
             lost = explained(lower, model.loadings.T, absent[:count])
             for i in range(size):
                 shares[row, i] = max(1 - lost[i] / model.eigenvalues[i], 1e-6)
-        multiply(scaled, model.loadings, scores[row])
+        multiply(scaled, loadings, scores[row])
     return scores, shares
 
 

@@ -34,7 +34,7 @@ def combine(ratios: Floats, wait: int, memory: Floats) -> tuple[Floats, Floats, 
         if surging and not memory[charts]:
             memory[charts] = wait
         due = memory[charts] == 1
-        memory[charts] = max(memory[charts] - 1, 0.0)
+        memory[charts] -= memory[charts] > 0
         if blind and largest <= 1:
             score[row], abnormal[row], codes[row] = np.nan, np.nan, UNKNOWN
         else:

@@ -63,7 +63,7 @@ class Block:
     live: bool = False
     out_of_service: Container[str] = ()
     results: dict[str, Result] = field(default_factory=dict)
-    """The results of the stages that have run on this block, unless they failed."""
+    """Those of the stages before, unless they failed. Process stages do not see each other's."""
 
 
 S = TypeVar("S", bound=Settings)
