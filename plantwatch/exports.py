@@ -18,6 +18,7 @@ from monitor.samples import Samples
 from plantwatch.offline import PathLike, Progress, data_paths, with_reading
 
 _LABELS = ("anomaly", "changepoint", "label", "faultnumber", "isanomaly", "isfault", "fault")
+_NUMBERINGS = re.compile(r"(batch|lot|run|campaign|order)(id|no|nr|number)?")
 
 
 def convert(
@@ -62,6 +63,8 @@ def init(
             left_out[tag] = "it has no values"
         elif word(tag) in _LABELS and counts:
             left_out[tag] = "it looks like a label, not a measurement"
+        elif _NUMBERINGS.fullmatch(word(tag)) and counts and most > 1:
+            left_out[tag] = "it looks like a serial number, not a measurement"
         elif least == most and (low < high).any():
             left_out[tag] = f"it is constant, at {least:g}"
         else:

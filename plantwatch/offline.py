@@ -235,11 +235,7 @@ def chosen_model(model: Model | PathLike | None, file: PlantFile | None) -> Mode
 def _chosen(
     table: Table, selection: Selection, progress: Progress | None
 ) -> Iterator[tuple[int, Samples]]:
-    empty = True
     for numbered in selection.apply(table.blocks()):
-        empty = False
         yield numbered
         if progress:
             progress(table.progress)
-    if empty:
-        raise InputError("No row of the data lies within --rows, --from and --until.")

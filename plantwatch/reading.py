@@ -73,8 +73,9 @@ def reading_options(
 def describe(summary: dict[str, Any]) -> str:
     """Say in a sentence what a table's summary holds."""
     from monitor.times import format_duration
+    from replay.verdicts import counted
 
-    text = f"{summary['rows']:,} rows of {len(summary['tags']):,} tags"
+    text = f"{counted(summary['rows'], 'row')} of {counted(len(summary['tags']), 'tag')}"
     if summary["timed"]:
         text += f", from {summary['start']} to {summary['end']}"
     period = summary["period"]

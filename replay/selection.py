@@ -9,7 +9,7 @@ import numpy as np
 
 from monitor.errors import InputError
 from monitor.samples import Samples
-from monitor.times import to_nanoseconds
+from monitor.times import iso, to_nanoseconds
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Selection:
 
     def apply(self, blocks: Iterable[Samples]) -> Iterator[tuple[int, Samples]]:
         """Yield the chosen part of each block, with the number of its first row."""
-        end = 0
+        end, found, span = 0, False, np.zeros(0, np.int64)
         for block in blocks:
             numbers = np.arange(end, end := end + len(block))
             keep = numbers >= self.rows.start
@@ -39,9 +39,16 @@ class Selection:
             if self.until is not None:
                 keep &= block.times < self.until
             if keep.any():
+                found = True
                 yield int(numbers[keep.argmax()]), block if keep.all() else block[keep]
-            if self.rows.stop is not None and end >= self.rows.stop:
+            if found and self.rows.stop is not None and end >= self.rows.stop:
                 return
+            span = np.concatenate([span, block.times])[[0, -1]]
+        if not found:
+            raise InputError(
+                "No row of the data lies within --rows, --from and --until. It has "
+                f"{end:,} rows, from {iso(span[0])} to {iso(span[1])}."
+            )
 
 
 def _rows(text: str) -> slice:

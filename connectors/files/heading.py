@@ -56,9 +56,13 @@ def find_heading(head: Sequence[Row], known: Collection[str] = ()) -> Heading | 
     for position, row in enumerate(kinds):
         filled = sum(row[column] != " " for column in data)
         full = filled >= max(0.6 * len(data), min(2, len(data) - (row[0] == " " and 0 in data)))
-        is_data = row[clock] == "t" if clock is not None else all(row[c] != "s" for c in data)
+        is_data = _is_data(row, data, clock)
         # A remark such as "Exported, 2025-03-12" is narrower than the table.
         begun = any(len(kinds[p].rstrip()) >= span for p in (*above, *[position] * full))
+        # So is a first row with its last cells empty, but that has no text, and data right below.
+        if "n" in row and "s" not in row and (below := position + 1) < len(rows):
+            as_wide = len(rows[position][1]) == len(rows[below][1])
+            begun |= as_wide and _is_data(kinds[below], data, clock)
         units = bool(above) and not {"n", "t"} & set(row) and _are_units(rows[position][1])
         if is_data and filled and begun and not (units or _are_wavelengths(rows, position)):
             break
@@ -73,6 +77,10 @@ def find_heading(head: Sequence[Row], known: Collection[str] = ()) -> Heading | 
             return Heading(titles[-1], [], rows[position][0] - 1)
         return Heading([""] * width, [], rows[position][0] - 1, named=False)
     return _choose(rows, kinds, above, known, timed=clock is not None)
+
+
+def _is_data(row: str, data: Sequence[int], clock: int | None) -> bool:
+    return row[clock] == "t" if clock is not None else all(row[c] != "s" for c in data)
 
 
 def _data_columns(kinds: Sequence[str]) -> tuple[list[int], int | None]:

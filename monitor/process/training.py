@@ -13,6 +13,7 @@ from monitor.errors import InputError
 from monitor.history import ROUGH_NOISE, History, Roughness
 from monitor.multivariate.baseline import modelled_columns
 from monitor.multivariate.cusum import correlation_time
+from monitor.multivariate.diagnosis import Reference, diagnose, from_the_mean, given_the_others
 from monitor.multivariate.screening import MOST_LEFT_OUT, Upset, screen
 from monitor.plant import Plant
 from monitor.process.calibration import joint_factors, outlying_rows
@@ -54,8 +55,13 @@ def fit_team(plant: Plant, history: History) -> Training:
     if plant.robust and not history.rough and ratios:
         odd = outlying_rows(ratios)
         if 0 < odd.sum() < MOST_LEFT_OUT / 2 * history.usable.sum():
-            upsets += [Upset(start, stop, [], 0.0) for start, stop in runs(odd) if odd[start]]
-            history = history.without(odd)
+            values, history = history.values, history.without(odd)
+            reference = reference_of(history)
+            upsets += [
+                Upset(start, stop, _suspects(values[start:stop], reference), 0.0)
+                for start, stop in runs(odd)
+                if odd[start]
+            ]
             ratios = _held_out_ratios(detectors, history)
     warnings = [text for detector in detectors.values() for text in detector.fit(history)]
     factors = joint_factors(ratios, plant.false_alarm_rate)
@@ -75,6 +81,11 @@ def fit_team(plant: Plant, history: History) -> Training:
     return Training(
         learned, history, sorted(upsets), *counts, float(np.quantile(times, 0.9)), warnings
     )
+
+
+def _suspects(values: Floats, reference: Reference) -> list[int]:
+    views = given_the_others(values, reference), from_the_mean(values, reference)
+    return [suspect.column for suspect in diagnose(views, len(values))]
 
 
 def _screened(history: History) -> tuple[History, list[Upset]]:
@@ -113,9 +124,8 @@ def _held_out_ratios(detectors: Mapping[str, Detector[Any]], history: History) -
             detector.start()
             columns = detector.update(Block(history.times[played], history.values[played])).columns
             for statistic, limit in detector.charts.items():
-                ratios[f"{name}.{statistic}"][rows] = (columns[statistic] / columns[limit])[
-                    -length:
-                ]
+                ratio = columns[statistic] / columns[limit]
+                ratios[f"{name}.{statistic}"][rows] = ratio[-length:]
     for ratio in ratios.values():
         ratio[~history.usable] = np.nan
     return ratios

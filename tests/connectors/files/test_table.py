@@ -178,6 +178,13 @@ def test_tags_are_not_taken_for_times_flags_or_counters(read):
     assert found.rows == [[20, 5, 1, 1, 1], [21, 6, 0, 2, 0], [22, 7, 1, 3, 1]]
 
 
+@pytest.mark.parametrize("first", ["1.5,2.5,", "1.5,,", ",2.5,"])
+def test_a_first_row_with_empty_cells_is_not_taken_for_a_heading(read, first):
+    found = read(lines(first, "3.5,4.5,5.5", "6.5,7.5,8.5"))
+    assert found.tags == ("column_1", "column_2", "column_3")
+    assert found.rows[0] == [float(cell) if cell else None for cell in first.split(",")]
+
+
 def test_a_wide_table_of_one_tag_with_any_headings(read):
     found = read(lines("Sampled,name,A", *(f"{START + i},mixer,{i}" for i in range(3))))
     assert (found.tags, found.seconds) == (("A",), [0, 1, 2])
