@@ -23,6 +23,7 @@ USUAL = [fault for fault in tep.FAULTS if fault not in tep.HARD_FAULTS]
 def run(quick: bool) -> Iterator[Figure]:
     yield from tennessee_eastman()
     yield from missing_cells()
+    yield from adapting()
     yield from naming()
     with tempfile.TemporaryDirectory() as folder:
         yield from skab(Path(folder))
@@ -69,6 +70,15 @@ def missing_cells() -> Iterator[Figure]:
         yield Figure(
             f"TE, 5% missing in {where}: false alarms %", 100 * np.mean(false), at_most=1.5
         )
+
+
+def adapting() -> Iterator[Figure]:
+    model = fit_model(tep.PLANT.changed(adaptation={}), tep_run("tep/d00_te.dat"))
+    runs = (tep_run(f"tep/d{fault:02d}_te.dat") for fault in USUAL)
+    found = [watched(model, one).abnormal[tep.ONSET :] > 0 for one in runs]
+    false = [watched(model, one).abnormal > 0 for one in normal_runs()]
+    yield Figure("TE, with adaptation: detection %", 100 * np.mean(found))
+    yield Figure("TE, with adaptation: false alarms %", 100 * np.mean(false), at_most=1)
 
 
 def naming() -> Iterator[Figure]:

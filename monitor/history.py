@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from monitor.multivariate.baseline import Baseline
 
 FOLDS = 6
+TREND_DOUBT = 4  # the variance of the end of a fitted line, over that of a plain mean
 ROUGH_NOISE = 1e-3  # of each tag's variance
 
 

@@ -96,6 +96,13 @@ def precision_of(eigenvalues: Floats, loadings: Floats) -> Floats:
     return (loadings.T / eigenvalues) @ loadings
 
 
+def at_least(covariance: Floats, axes: Floats) -> Floats:
+    """Widen a covariance in just those directions in which it falls short of axes @ axes.T."""
+    ratios, directions = np.linalg.eigh(np.linalg.solve(axes, np.linalg.solve(axes, covariance).T))
+    directions = axes @ directions
+    return np.asarray((directions * np.maximum(ratios, 1.0)) @ directions.T)
+
+
 def moments(values: Floats, lags: int = 0) -> tuple[Floats, Floats, int]:
     """Return the mean and covariance of scaled rows, and the number of rows behind them.
 

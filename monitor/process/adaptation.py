@@ -4,6 +4,10 @@ The window's mean and covariance are updated as rows enter and leave it. Time is
 so that the window's trend can be taken out: without that, the model would trail a steady drift by
 half a window, and the CUSUM would take the difference for a shift.
 
+A window holds few swings of a slow tag, so it can look calmer than the plant is, and misplace its
+mean. A model made from such a window would raise a false alarm, stop learning, and never clear it.
+So the covariance is at least the fitted one in every direction, and the mean's error is added to it.
+
 Rows wait for one further batch before they enter. A batch enters only if neither it nor the next
 was abnormal for as long as it takes to raise an alarm, so the first, unnoticed part of a fault is
 not learned either.
@@ -12,8 +16,9 @@ not learned either.
 import numpy as np
 
 from monitor.arrays import Floats
-from monitor.history import History, Roughness
-from monitor.multivariate.baseline import Baseline
+from monitor.history import TREND_DOUBT, History, Roughness
+from monitor.multivariate.baseline import Baseline, at_least
+from monitor.multivariate.cusum import correlation_time
 from monitor.multivariate.diagnosis import Reference
 from monitor.multivariate.missing import fill_rows
 from monitor.plant import Plant
@@ -27,7 +32,15 @@ def starting_window(history: History, length: int) -> Tree:
     """Return what the model must keep of the history: its last rows, with NaN at the breaks."""
     edge = np.concatenate([[False], history.usable[:-1]])
     rough = history.rough._asdict() if history.rough else None
-    return {"values": history.values[history.usable | edge][-length:], "rough": rough}
+    eigenvalues, loadings = history.baseline.components
+    scaled = history.baseline.scaled(history.values)
+    scaled[np.isnan(scaled) & history.usable[:, None]] = 0.0
+    return {
+        "values": history.values[history.usable | edge][-length:],
+        "rough": rough,
+        "axes": loadings.T * np.sqrt(eigenvalues),
+        "correlation_times": np.array([correlation_time(scaled @ axis) for axis in loadings]),
+    }
 
 
 class Adaptation:
@@ -38,6 +51,7 @@ class Adaptation:
         self.fitted = Reference(**learned["diagnosis"])
         rough = learned["window"]["rough"]
         self._rough = Roughness(**rough) if rough else None
+        self._axes, self._times = (learned["window"][key] for key in ("axes", "correlation_times"))
         values = learned["window"]["values"]
         window = self._scaled(values, np.arange(-len(values), 0), self.fitted)
         self.state: Tree = {
@@ -123,8 +137,8 @@ class Adaptation:
         values[:, fitted.columns] = (window[:, :-1] + slopes * ahead) * fitted.scale + fitted.mean
         watched = np.isin(np.arange(values.shape[1]), fitted.columns)
         history = History(self.plant.inputs, np.arange(len(window)), values, watched, self._rough)
-        if self._rough:
-            covariance += np.diag(self._rough.noise[fitted.columns] / fitted.scale**2)
+        doubt = np.minimum(TREND_DOUBT * self._times / rows, 1.0)
+        covariance = at_least(covariance, self._axes) + (self._axes * doubt) @ self._axes.T
         centre = fitted.mean + mean * fitted.scale
         return history.knowing(Baseline.of(fitted.columns, centre, fitted.scale, covariance, rows))
 

@@ -98,7 +98,7 @@ class Team:
         latest, refitted = np.vstack([history.values[-3 * len(batch) :], batch]), {}
         for name, detector in self.detectors.items():
             fresh = refitted[name] = copy(detector)  # so that a failure changes nothing
-            fresh.fit(history)
+            fresh.adapt(history)
             fresh.start()
             fresh.update(Block(np.arange(len(latest)), latest))
         self.reference = reference_of(history)

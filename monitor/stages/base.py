@@ -169,6 +169,10 @@ class Detector(Stage[S]):
     def survey(self, history: History) -> None:
         """Look at the whole history once, before `fit` is called on parts of it and then on all."""
 
+    def adapt(self, window: History) -> None:
+        """Replace `learned` from a moving window, keeping what that is too short to tell."""
+        self.fit(window)
+
     def interrupt(self) -> None:
         self.start()
 

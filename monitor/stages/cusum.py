@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from monitor.arrays import Floats, rounded
-from monitor.history import History
+from monitor.history import TREND_DOUBT, History
 from monitor.latent.means import largest_normal_limit
 from monitor.latent.powers import SHORTEST, Powers, Sums, sum_powers
 from monitor.multivariate.cusum import CusumModel, accumulate, correlation_time, cusum_limit
@@ -72,6 +72,14 @@ class Cusum(Detector[CusumSettings]):
             limits = [largest_normal_limit(n, self.plant.false_alarm_rate) for n in looks]
             self.learned |= {"powers": powers._asdict(), "power_limits": limits}
         return ()
+
+    def adapt(self, window: History) -> None:
+        baseline = window.baseline
+        moved = {"mean": baseline.mean, "scale": baseline.scale}
+        doubted = {"scale": baseline.scale * window.tolerance, "rows": baseline.rows // TREND_DOUBT}
+        self.learned = self.learned | {"model": self.learned["model"] | moved | doubted}
+        if self._powers:
+            self.learned["powers"] = self.learned["powers"] | moved
 
     def start(self) -> None:
         self._model = CusumModel(**self.learned["model"])

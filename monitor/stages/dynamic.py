@@ -7,6 +7,7 @@ from pydantic import Field
 
 from monitor.arrays import Floats
 from monitor.history import History
+from monitor.multivariate.baseline import at_least, precision_of, principal_components
 from monitor.multivariate.diagnosis import Departures
 from monitor.multivariate.dynamic import (
     Filter,
@@ -65,6 +66,17 @@ class Dynamic(Detector[DynamicSettings]):
             self.learned["weights"] = surveyed
             self.learned["model"]["weights"] = surveyed[self._model.columns]
         return ()
+
+    def adapt(self, window: History) -> None:
+        """The errors may grow, but never fall below those that the limits were set on."""
+        fitted = self.learned.get("fitted", self.learned["model"])
+        self._regress(window)
+        eigenvalues, directions = np.linalg.eigh(fitted["precision"])
+        axes = (fitted["scale"] / self._model.scale)[:, None] * directions / np.sqrt(eigenvalues)
+        errors = at_least(np.linalg.inv(self._model.precision), axes)
+        precision = precision_of(*principal_components(errors, window.baseline.rows))
+        self.learned["model"] |= {"precision": precision, "weights": fitted["weights"]}
+        self.learned["fitted"] = fitted
 
     def _regress(self, history: History) -> None:
         baseline = history.baseline

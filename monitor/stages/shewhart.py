@@ -90,6 +90,12 @@ class Shewhart(Detector[ShewhartSettings]):
             )
         return warnings
 
+    def adapt(self, window: History) -> None:
+        spreads = self.learned["spreads"]
+        self.fit(window)
+        if len(spreads) == len(self.learned["spreads"]):
+            self.learned["spreads"] = np.maximum(self.learned["spreads"], spreads)
+
     def start(self) -> None:
         stored = self.learned.get("projection")
         self._projection = Projection(**stored) if stored else None

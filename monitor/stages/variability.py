@@ -71,6 +71,12 @@ class Variability(Detector[VariabilitySettings]):
             ]
         return ()
 
+    def adapt(self, window: History) -> None:
+        """Follow the mean alone: a change of covariance is what this stage is there to find."""
+        self.learned = self.learned | {
+            "model": self.learned["model"] | {"mean": window.baseline.mean}
+        }
+
     def start(self) -> None:
         self._model = Whitening(**self.learned["model"])
         window = Scatter.holding(self.learned["reference"], self.learned["components"])

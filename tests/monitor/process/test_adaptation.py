@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from scipy import linalg
 
 from monitor.fitting import fit_model
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
+from replay import demo
 from tests.monitor.contract import TAGS, small_plant_data
 
 ROWS = 6000
@@ -51,8 +53,21 @@ def test_adaptation_stops_at_max_drift():
     assert outcome.abnormal[-500:].all()
 
 
-def test_recursive_moments_equal_those_of_the_window():
-    history = watch(drifting()[:1800], {})[0].process.team.adaptation.history()
-    rows = history.values[history.usable]
-    np.testing.assert_allclose(history.baseline.mean, rows.mean(axis=0))
-    np.testing.assert_allclose(history.baseline.correlation, np.corrcoef(rows.T), atol=1e-9)
+def test_recursive_moments_equal_those_of_the_window_at_no_less_than_the_fitted_spread():
+    pipeline = watch(drifting()[:1800], {})[0]
+    history, fitted = pipeline.process.team.adaptation.history(), small_plant_data(6000, 1).values
+    rows, baseline = history.values[history.usable], history.baseline
+    np.testing.assert_allclose(baseline.mean, rows.mean(axis=0))
+    covariance = baseline.correlation * np.outer(baseline.scale, baseline.scale)
+    ratios = linalg.eigvalsh(np.cov(rows.T), np.cov(fitted.T))
+    adapted = linalg.eigvalsh(covariance, np.cov(fitted.T))
+    assert ratios.min() < 0.95 < 1.05 < ratios.max()
+    np.testing.assert_allclose(adapted, np.maximum(ratios, 1), rtol=0.05)
+
+
+@pytest.mark.parametrize("window", [400, 1000])
+def test_slow_swings_of_a_steady_plant_keep_to_the_false_alarm_rate(window):
+    plant = demo.simulator(0)
+    model = fit_model(Plant.parse({"adaptation": {"window": window}}), plant.run(3000).samples)
+    outcome = Pipeline(model.plant, model).update(plant.run(10_000).samples)
+    assert outcome.abnormal.mean() < 0.01
