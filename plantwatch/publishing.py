@@ -65,10 +65,7 @@ def publish(
             if progress:
                 progress(table.progress)
 
-    sent = asyncio.run(play_into(broker, samples_topic(broker, topic), blocks(), speed))
-    if not sent["samples"]:
-        raise InputError("No row of the data lies within --rows, --from and --until.")
-    return sent
+    return asyncio.run(play_into(broker, samples_topic(broker, topic), blocks(), speed))
 
 
 def samples_topic(broker: Broker, given: str | None = None) -> str:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -18,45 +19,50 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
-def blocks(*languages):
+def fenced(page, language):
+    found = FENCE.findall(page.read_text(encoding="utf-8"))
+    return [text for kind, text in found if kind == language]
+
+
+def blocks(language):
     return [
-        pytest.param(match[1], match[2], id=f"{page.name}-{number}")
+        pytest.param(text, id=f"{page.name}-{number}")
         for page in PAGES
-        for number, match in enumerate(FENCE.finditer(page.read_text(encoding="utf-8")))
-        if match[1] in languages
+        for number, text in enumerate(fenced(page, language))
     ]
 
 
-@pytest.mark.parametrize(("language", "text"), blocks("toml"))
-def test_plant_files_are_valid(language, text):
+@pytest.fixture
+def run(shared, tmp_path):
+    """Run beside copies of what the examples name, so that nothing is written into the project."""
+    (tmp_path / "shared").symlink_to(shared)
+    folder = tmp_path / "project"
+    shutil.copytree(ROOT / "config", folder / "config")
+    (folder / "export.csv").symlink_to(shared / "data/bibmon/real_process_data.csv")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    options = {"cwd": folder, "env": os.environ | {"PATH": path, "TMPDIR": str(tmp_path)}}
+    return lambda *command: subprocess.check_output(command, text=True, **options)
+
+
+@pytest.mark.parametrize("text", blocks("toml"))
+def test_plant_files_are_valid(text):
     assert make_stages(Plant.parse(tomllib.loads(text)))
 
 
-@pytest.mark.parametrize(("language", "text"), blocks("sh", "python"))
-def test_examples_run(language, text, shared, tmp_path):
-    # They run beside copies of what they name, so that nothing is written into the project.
-    (tmp_path / "shared").symlink_to(shared)
-    folder = tmp_path / "project"
-    (folder / "config").mkdir(parents=True)
-    for plant in ROOT.glob("config/*.toml"):
-        (folder / "config" / plant.name).write_bytes(plant.read_bytes())
-    (folder / "export.csv").symlink_to(shared / "data/bibmon/real_process_data.csv")
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    command = ["bash", "-euo", "pipefail"] if language == "sh" else [sys.executable]
-    environment = os.environ | {"PATH": path, "TMPDIR": str(tmp_path)}
-    done = subprocess.run(
-        [*command, "-c", text],
-        cwd=folder,
-        env=environment,
-        capture_output=True,
-        text=True,
-        check=False,
-    )
-    assert done.returncode == 0, done.stderr
+@pytest.mark.parametrize("text", blocks("python"))
+def test_programs_run(text, run):
+    run(sys.executable, "-c", text)
 
 
-@pytest.mark.parametrize(("language", "text"), blocks("console"))
-def test_commands_that_need_a_person_exist_with_their_options(language, text):
+@pytest.mark.parametrize("page", [p for p in PAGES if fenced(p, "sh")], ids=lambda page: page.name)
+def test_commands_run_in_turn_and_print_what_is_shown(page, run):
+    printed = " ".join(run("bash", "-euo", "pipefail", "-c", "".join(fenced(page, "sh"))).split())
+    for line in "".join(fenced(page, "output")).splitlines():
+        assert " ".join(line.split()) in printed
+
+
+@pytest.mark.parametrize("text", blocks("console"))
+def test_commands_that_need_a_person_exist_with_their_options(text):
     from typer.main import get_command
 
     from plantwatch.cli import make_app

@@ -6,7 +6,7 @@ half a window, and the CUSUM would take the difference for a shift.
 
 A window holds few swings of a slow tag, so it can look calmer than the plant is, and misplace its
 mean. A model made from such a window would raise a false alarm, stop learning, and never clear it.
-So the covariance is at least the fitted one in every direction, and the mean's error is added to it.
+So the covariance is at least the fitted one in every direction, with the mean's error added.
 
 Rows wait for one further batch before they enter. A batch enters only if neither it nor the next
 was abnormal for as long as it takes to raise an alarm, so the first, unnoticed part of a fault is

@@ -69,11 +69,11 @@ class Dynamic(Detector[DynamicSettings]):
 
     def adapt(self, window: History) -> None:
         """The errors may grow, but never fall below those that the limits were set on."""
-        fitted = self.learned.get("fitted", self.learned["model"])
+        fitted = self.learned.get("fitted") or self.learned["model"]
         self._regress(window)
         eigenvalues, directions = np.linalg.eigh(fitted["precision"])
         axes = (fitted["scale"] / self._model.scale)[:, None] * directions / np.sqrt(eigenvalues)
-        errors = at_least(np.linalg.inv(self._model.precision), axes)
+        errors = at_least(np.asarray(np.linalg.inv(self._model.precision)), axes)
         precision = precision_of(*principal_components(errors, window.baseline.rows))
         self.learned["model"] |= {"precision": precision, "weights": fitted["weights"]}
         self.learned["fitted"] = fitted

@@ -1,8 +1,13 @@
 import json
+import os
+import shutil
 import socket
+import subprocess
 import sys
 from contextlib import ExitStack, suppress
 from pathlib import Path
+
+import pytest
 
 from connectors.plantfile import read_plant
 from replay import demo
@@ -11,11 +16,23 @@ from tests.programs import ROOT, Program, free_port, request, wait_for
 COMMAND = [sys.executable, "-m", "plantwatch", "demo"]
 
 
-def test_demo_tells_its_story_even_if_its_port_is_taken(cli, tmp_path):
+@pytest.fixture
+def from_a_wheel(tmp_path):
+    """Options that make a process use a built wheel, outside the checkout."""
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True)
+    shutil.unpack_archive(next(tmp_path.glob("*.whl")), site := tmp_path / "site", "zip")
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
+    where = [sys.executable, "-c", "import plantwatch; print(plantwatch.__file__)"]
+    assert subprocess.check_output(where, text=True, **options).startswith(str(site))
+    return options
+
+
+def test_installed_demo_tells_its_story_even_if_its_port_is_taken(cli, from_a_wheel):
     with ExitStack() as stack:
         with suppress(OSError):  # then it is taken already
             stack.enter_context(socket.create_server(("127.0.0.1", 9877)))
-        result = json.loads(cli("demo", "--speed", 100, "--json", cwd=tmp_path).stdout)
+        result = json.loads(cli("demo", "--speed", 100, "--json", **from_a_wheel).stdout)
     assert not result["url"].endswith(":9877")
     story = [(event["kind"], event["alarm"]) for event in result["events"]]
     assert story[:2] == [("raised", "process"), ("cleared", "process")]

@@ -1,0 +1,90 @@
+"""What a release stored must open, whole, in every later one. Never make these files again.
+
+Each folder in `fixtures` has a model, and the store of a unit that ran on it. Of `samples.csv`,
+from the demo's simulated plant, that unit had judged 303 rows, and 17 more were waiting. FI104 had
+failed and been repaired at row 149, and FI107 reads high from row 250 to 339.
+"""
+
+import json
+import shutil
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+import structlog
+
+from connectors import store as stores
+from connectors.files import open_table
+from connectors.payloads import Message
+from connectors.plantfile import read_model, read_plant
+from monitor import stored
+from monitor.alarms.actions import Inspection
+from monitor.pipeline import Pipeline
+from monitor.samples import Samples
+from monitor.times import SECOND
+from plantwatch.service.engine import Engine
+from plantwatch.service.setup import Setup
+
+FIXTURES = Path(__file__).with_name("fixtures")
+JUDGED, STORED, REPAIRED = 303, 320, 149
+
+
+@pytest.fixture(params=range(1, max(stored.FORMAT, stores.FORMAT) + 1))
+def folder(request, tmp_path):
+    return shutil.copytree(FIXTURES / f"format-{request.param}", tmp_path / "unit")
+
+
+@pytest.fixture
+def setup(folder):
+    file = read_plant(folder / "demo.toml")
+    return Setup(file, None, read_model(file.model_path))
+
+
+@pytest.fixture
+def samples(folder, setup):
+    return Samples.join(list(open_table([folder / "samples.csv"], setup.file.plant).blocks()))
+
+
+@pytest.fixture
+def engine(folder, setup):
+    with closing(stores.Store(folder / "store.db")) as store:
+        yield Engine(setup, store, None, structlog.get_logger())
+
+
+def test_model_alone_names_both_biased_meters(setup, samples):
+    outcome = Pipeline(setup.model.plant, setup.model).update(samples)
+    raised = [e for e in outcome.events if e.kind == "raised" and e.category != "data"]
+    assert not outcome.failures
+    assert [(event.category, event.tags[0]) for event in raised] == [
+        (category, tag) for tag in ("FI104", "FI107") for category in ("process", "instrument")
+    ]
+
+
+def test_store_keeps_alarms_history_and_outbox(engine):
+    pipeline = engine.pipeline
+    assert (pipeline.count, engine.counts.raised["instrument"]) == (JUDGED, 2)
+    states = {alarm["alarm"]: alarm["state"] for alarm in pipeline.alarms.listing()}
+    assert (states["process"], states["instrument:FI107"]) == ("new", "acknowledged")
+    assert list(pipeline.alarms.held_back()["shelved"]) == ["silence"]
+    instruments = pipeline.summary()["bayes"]["instruments"]
+    assert {one["tag"]: one["failures"] for one in instruments if one["failures"]} == {"FI104": 1}
+    audit = [json.loads(entry.body)["kind"] for entry in engine.store.history(9, audit=True)]
+    assert audit == ["shelved", "acknowledged", "inspected"]
+    assert len(engine.store.outbox("published")) == engine.store.last_event > len(audit)
+
+
+def test_every_stage_goes_on_as_if_it_had_never_stopped(engine, setup, samples):
+    unbroken = Pipeline(setup.file.plant, setup.model, live=True)
+    unbroken.update(samples[: REPAIRED + 1])
+    unbroken.apply(Inspection(int(samples.times[REPAIRED]), "FI104", failed=True))
+    unbroken.update(samples[REPAIRED + 1 : JUDGED])
+    expected = unbroken.update(samples[JUDGED:])
+
+    for time, row in zip(samples.times[STORED:].tolist(), samples.values[STORED:], strict=True):
+        fields = {"timestamp": time // SECOND, **dict(zip(samples.tags, row, strict=True))}
+        message = Message("plant/demo/samples", json.dumps(fields).encode(), time)
+        engine.store.append([stores.Delivery(message)])
+    (outcome,) = engine.step(tick=False)
+    np.testing.assert_allclose(outcome.table, expected.table, rtol=1e-5, atol=1e-7)
+    assert [e.id for e in outcome.events] == [e.id for e in expected.events] != []
