@@ -131,16 +131,22 @@ def _smooth(series: Floats, width: int) -> Floats:
 
 
 def _core(judge: _Judge) -> Bools:
-    sizes = np.abs(judge.scaled)
+    keep = _near_the_median(np.abs(judge.scaled))
+    for _ in range(3):
+        keep = _calmest(judge.squares(keep))
+    return keep
+
+
+def _near_the_median(sizes: Floats) -> Bools:
     worst = sizes.max(axis=1)
     distance = _smooth(np.log1p(sizes, out=sizes).mean(axis=1), 15)
-    keep: Bools = distance <= np.quantile(distance, _CORE)
-    keep &= worst <= max(2 * _SPIKE, np.quantile(worst, 0.8))
-    for _ in range(3):
-        squares = judge.squares(keep)
-        distance = _smooth(np.log1p(squares.max(axis=1)) + np.log1p(squares.mean(axis=1)), 9)
-        keep = distance <= np.quantile(distance, _CORE)
-    return keep
+    tame = worst <= max(2 * _SPIKE, np.quantile(worst, 0.8))
+    return np.asarray(tame & (distance <= np.quantile(distance, _CORE)))
+
+
+def _calmest(squares: Floats) -> Bools:
+    distance = _smooth(np.log1p(squares.max(axis=1)) + np.log1p(squares.mean(axis=1)), 9)
+    return np.asarray(distance <= np.quantile(distance, _CORE))
 
 
 def _odd_rows(squares: Floats) -> Bools:
