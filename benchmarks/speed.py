@@ -1,5 +1,6 @@
 """The speed of the CPC loop, of replay and of fitting, and how they grow."""
 
+import os
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -56,10 +57,13 @@ def against_numpy(folder: Path, rows: int) -> Iterator[Figure]:
             slide(window, *fixed, 0.7, learned["limits"], scores, supplied)
 
     def replay(path: Path) -> None:
-        measured("replay", path, "-m", folder / "m.model", "-o", folder, "--no-report")
+        measured(
+            "replay", path, "-m", folder / "m.model", "-o", path.with_suffix(""), "--no-report"
+        )
 
     sizes = [rows, rows // 2, 1000]
     replays = [partial(replay, write_parquet(stream[:n], folder / f"{n}.parquet")) for n in sizes]
+    os.sync()  # else the machine is still writing these files while it is timed
     numpy, compiled, whole, half, start = best_times(plain, loop, *replays)
     numpy, compiled = numpy / 50_000, compiled / (1000 * len(scores))
     yield Figure("NumPy recomputing the CPC window: µs a sample", 1e6 * numpy)

@@ -130,12 +130,12 @@ class Pipeline:
     def _prepare(self, samples: Samples) -> Samples:
         tags = self.plant.inputs
         samples = samples.select(tags, self.optional_tags)
-        values = np.require(samples.values, np.float64, ("C", "W"))
+        values = np.ascontiguousarray(samples.values, np.float64)
         missing = np.isinf(values)
         for name in self.alarms.board.out_of_service:
             if name in tags:
                 missing[:, tags.index(name)] = True
-        if missing.any():
+        if np.count_nonzero(missing) or not values.flags.writeable:  # numba would compile anew
             values = np.where(missing, np.nan, values)
         return Samples(tags, np.array(samples.times, np.int64), values)
 

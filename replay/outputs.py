@@ -3,7 +3,6 @@
 import json
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from pyarrow import parquet
 
 from monitor.pipeline import Outcome
 from monitor.times import iso
+from replay.background import background
 
 _TIME = pa.timestamp("ns", "UTC")
 
@@ -29,7 +29,7 @@ def recording(columns: Sequence[str], folder: Path) -> Iterator[Callable[[Outcom
     with (
         parquet.ParquetWriter(folder / "samples.parquet", schema, **options) as samples,
         (folder / "events.jsonl").open("w", encoding="utf-8") as events,
-        ThreadPoolExecutor(1) as writer,
+        background() as writer,
     ):
         writing = writer.submit(lambda: None)
 

@@ -4,13 +4,11 @@ import os
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
-
-import numpy as np
 
 from monitor.alarms.actions import Inspection
 from monitor.pipeline import Outcome, Pipeline
 from monitor.samples import Samples
+from replay.background import background
 
 
 def play(
@@ -39,8 +37,8 @@ def play(
 
 def _ahead(blocks: Iterable[Samples]) -> Iterator[Samples]:
     """Read the next block on another core while this one is worked on."""
-    source = (replace(block, values=np.ascontiguousarray(block.values)) for block in blocks)
-    with ThreadPoolExecutor(1) as reader:
+    source = iter(blocks)
+    with background() as reader:
         coming = reader.submit(next, source, None)
         while (block := coming.result()) is not None:
             coming = reader.submit(next, source, None)

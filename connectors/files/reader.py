@@ -227,15 +227,15 @@ class Reader:
                     np.zeros(len(batch.lines), np.int64),
                     np.zeros(len(batch.lines), bool),
                 )
-            values = np.empty((len(tags), len(times)))
-            for row, tag in zip(values, tags, strict=True):
+            values = np.empty((len(times), len(tags)))
+            for column, tag in zip(values.T, tags, strict=True):
                 if tag in places:
-                    row[:] = self.values(batch, places[tag], tag, ledger)
+                    column[:] = self.values(batch, places[tag], tag, ledger)
                 else:
-                    row[:] = np.nan
-                    ledger.miss(tag, "empty", len(row))
+                    column[:] = np.nan
+                    ledger.miss(tag, "empty", len(column))
             if len(times):
-                yield Rows(times, local, values.T, batch.lines, batch.progress)
+                yield Rows(times, local, values, batch.lines, batch.progress)
 
     def _without_totals(self, batch: Batch, ledger: Ledger) -> Batch:
         if not is_text(first := batch.columns[0]):

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy  # which loads `special` when it is first used, and only a fit does
 
 from monitor.arrays import Floats, Ints
 from monitor.compiled import kernel
@@ -22,7 +22,7 @@ class Subgroup(NamedTuple):
 
 def largest_normal_limit(charts: int, rate: float) -> float:
     """Return what the largest size among independent standard normals exceeds at this rate."""
-    return float(-special.ndtri(-np.expm1(np.log1p(-rate) / charts) / 2))
+    return float(-scipy.special.ndtri(-np.expm1(np.log1p(-rate) / charts) / 2))
 
 
 @kernel

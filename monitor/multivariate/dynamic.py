@@ -11,7 +11,7 @@ just the predictions that rest on it. At a start, the whole past is missing.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy  # which loads `special` when it is first used, and only a fit does
 
 from monitor.arrays import Floats, Ints
 from monitor.compiled import inlined, kernel
@@ -101,9 +101,9 @@ def nominal_limits(size: int, rate: float) -> Floats:
     pooled, per_tag = present * (2 - POOLED) / POOLED, (2 - PER_TAG) / PER_TAG
     return np.array(
         [
-            special.chdtri(present, rate),
-            special.chdtri(pooled, rate) / pooled,
-            special.chdtri(per_tag, rate / present) / per_tag,
+            scipy.special.chdtri(present, rate),
+            scipy.special.chdtri(pooled, rate) / pooled,
+            scipy.special.chdtri(per_tag, rate / present) / per_tag,
         ]
     )
 
@@ -115,7 +115,7 @@ def tag_weights(scores: Floats, tail: float) -> Floats:
     for square in squares:
         square[:] = average = average + PER_TAG * (square - 1 - average)
     freedom = (2 - PER_TAG) / PER_TAG
-    usual = special.chdtri(freedom, tail) / freedom - 1
+    usual = scipy.special.chdtri(freedom, tail) / freedom - 1
     furthest = np.quantile(squares, 1 - tail, axis=0) if len(squares) else average
     return np.asarray(usual / np.maximum(furthest, usual))
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy  # which loads `special` when it is first used, and only a fit does
 
 from monitor.arrays import Floats, Ints
 from monitor.compiled import kernel
@@ -33,7 +33,7 @@ class Projection(NamedTuple):
 def t2_limit(components: Ints, rows: int, alpha: float) -> Floats:
     """Return l(n² − 1) / (n(n − l)) · F(l, n − l), for l components from n rows."""
     spare = np.maximum(rows - components, 3)
-    quantile = special.fdtri(components, spare, 1 - alpha)
+    quantile = scipy.special.fdtri(components, spare, 1 - alpha)
     return np.asarray(components * (rows**2 - 1.0) / (rows * spare) * quantile)
 
 
@@ -43,8 +43,8 @@ def spe_limit(residual_eigenvalues: Floats, alpha: float) -> float:
     power = 1 - 2 * first * third / (3 * second**2)
     if power < 0.01:
         freedom = second**3 / third**2
-        return float(first + third / second * (special.chdtri(freedom, alpha) - freedom))
-    spread = special.ndtri(1 - alpha) * power * np.sqrt(2 * second) / first
+        return float(first + third / second * (scipy.special.chdtri(freedom, alpha) - freedom))
+    spread = scipy.special.ndtri(1 - alpha) * power * np.sqrt(2 * second) / first
     return float(first * (spread + second * power * (power - 1) / first**2 + 1) ** (1 / power))
 
 
