@@ -1,6 +1,7 @@
 """The whole service on one event loop: its units, its HTTP server, and its signals."""
 
 import asyncio
+import gc
 import ipaddress
 import resource
 import signal
@@ -79,6 +80,7 @@ async def running(
         stack.push_async_callback(runner.cleanup)
         await web.SockSite(runner, sock).start()
         log.info("listening", url=url, units=len(fleet.units), state=str(options.state.path))
+        gc.set_threshold(700)  # Python's own: the command line raised it for the start
         yield Running(fleet, url, token)
 
 
