@@ -54,10 +54,12 @@ def _locate(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple
     address = cgutils.get_item_pointer(context, builder, kind, array, index)
     left = builder.sub(cgutils.unpack_tuple(builder, array.shape)[-1], index[-1])
     places = ir.VectorType(_INDEX, WIDTH)(list(range(WIDTH)))
-    masks_are_free = "+avx512f" in context.codegen().magic_tuple()[2]
+    # With AVX-512 a mask costs less than a branch, except in a vector that is read again at once.
+    always = "+avx512f" in context.codegen().magic_tuple()[2]
+    always &= kind.ndim > 1 or signature.return_type == _LANES
     return (
         builder.bitcast(address, _VECTOR.as_pointer()),
-        cgutils.false_bit if masks_are_free else builder.icmp_signed(">=", left, _INDEX(WIDTH)),
+        cgutils.false_bit if always else builder.icmp_signed(">=", left, _INDEX(WIDTH)),
         builder.icmp_signed("<", places, _spread(builder, left)),
     )
 
