@@ -76,8 +76,11 @@ def run(quick: bool) -> Iterator[Figure]:
         np.save(paths[1], test.values)
         for package, code in RIVALS.items():
             command = [environment(package), "-W", "ignore", "-c", SCRIPT.format(*code), *paths]
-            theirs = float(subprocess.check_output(command).split()[-1])
-            ours = best_times(lambda: [pipeline.update(row) for row in rows])[0] / ROWS
+            theirs = ours = np.inf
+            for _ in range(1 if quick else 5):  # in turns, so that each meets a quiet moment
+                theirs = min(theirs, float(subprocess.check_output(command).split()[-1]))
+                times = best_times(lambda: [pipeline.update(row) for row in rows], repeats=30)
+                ours = min(ours, times[0] / ROWS)
             target = 10 if package == "bibmon" else None
             yield Figure(f"one live sample: times as fast as {package}", theirs / ours, target)
     yield Figure("one live sample through all stages and alarms: µs", 1e6 * ours)

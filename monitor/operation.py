@@ -48,7 +48,7 @@ class Operation:
         gaps = _find_gaps(samples.times, self.last_time, self.plant.sample_period)
         self.last_time = int(samples.times[-1])
         if self._plain:
-            edges = [0, *(gap for gap in gaps if gap), len(samples)]
+            edges = [0, *filter(None, gaps), len(samples)]
             for start, stop in pairwise(edges):
                 yield Stretch(slice(start, stop), RUNNING, "", start > 0 or 0 in gaps)
             return

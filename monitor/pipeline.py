@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, repeat
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from monitor.alarms.actions import Action, Inspection
 from monitor.alarms.events import Event
 from monitor.alarms.manager import AlarmManager, Judgement
 from monitor.alarms.verdicts import Delays, Finding, Verdict
-from monitor.arrays import Floats
+from monitor.arrays import Floats, filled
 from monitor.errors import InputError, listing
 from monitor.model import Model
 from monitor.operation import RUNNING, STOPPED, Operation, Stretch
@@ -111,7 +111,7 @@ class Pipeline:
         self._threads = threads
         samples = self._prepare(samples)
         size = len(samples)
-        table = np.full((len(self.columns) + 1, size), np.nan)
+        table = filled((len(self.columns) + 1, size), np.nan)
         outcome = Outcome(self.count, samples, table[:-1], table[-1])
         if not size:
             return outcome
@@ -154,7 +154,9 @@ class Pipeline:
         return modelled and stretch.state == RUNNING
 
     def _run(self, outcome: Outcome, rows: slice, stretch: Stretch, *, modelled: bool) -> None:
-        samples = outcome.samples[rows]
+        whole = rows.stop - rows.start == len(outcome.abnormal)
+        samples = outcome.samples if whole else outcome.samples[rows]
+        table = outcome.table if whole else outcome.table[:, rows]
         block = Block(samples.times, samples.values, self.live, self.alarms.board.out_of_service)
         judgements: list[Judgement] = [("stream", _AT_ONCE, _ALL_NORMAL)]
         if self.plant.when or self.plant.mode:
@@ -175,9 +177,9 @@ class Pipeline:
         for name, result in block.results.items():
             places = self._rows[name]
             for quantity, column in result.columns.items():
-                outcome.table[places[quantity], rows] = column
+                table[places[quantity]] = column
         self.alarms.judge(self.count, samples.times, judgements)
-        if self.process and modelled:
+        if self.process and modelled and self.process.team.adaptation:
             try:
                 self.process.team.adapt(block, abnormal)
             except Exception as error:  # noqa: BLE001 - the models stay as they were
@@ -203,22 +205,22 @@ class Pipeline:
                 judgements.append((name, self.stages[name].delays, result.verdicts))
             for report in result.reports:
                 outcome.reports.append((name, int(block.times[report.row]), report))
-        verdict = Verdict(0, failed, count=len(block.times))
+        verdict = Verdict(0, failed, (), len(block.times))
         judgements.append(("pipeline", _FAILURE_DELAYS, [verdict]))
 
     def _results(self, block: Block, *, modelled: bool) -> Iterator[tuple[str, Result | Exception]]:
-        def attempt(name: str) -> tuple[str, Result | Exception]:
-            try:
-                return name, self.stages[name].update(block)
-            except Exception as error:  # noqa: BLE001 - a failed stage must not stop the others
-                return name, error
-
         at_once = self._threads.map if self._threads and len(block.times) >= _LONG else map
         for detectors, names in self._rounds:
             if not detectors:
-                yield from map(attempt, names)
+                yield from map(self._attempt, names, repeat(block))
             elif modelled:
-                yield from list(at_once(attempt, names))
+                yield from list(at_once(self._attempt, names, repeat(block)))
+
+    def _attempt(self, name: str, block: Block) -> tuple[str, Result | Exception]:
+        try:
+            return name, self.stages[name].update(block)
+        except Exception as error:  # noqa: BLE001 - a failed stage must not stop the others
+            return name, error
 
     def apply(self, action: Action | Inspection) -> list[Event]:
         """Carry out what a person did, or raise `InputError` and change nothing."""

@@ -39,7 +39,9 @@ class AlarmManager:
         """Apply all verdicts on a block, whose row 0 is sample `first`, in the order of time."""
         changes: list[Change] = []
         for source, delays, verdicts in judgements:
-            changes += self._source(source).changes(verdicts, delays, times)
+            debouncer = self._source(source)
+            if debouncer.held or debouncer.pending or len(verdicts) != 1 or verdicts[0].abnormal:
+                changes += debouncer.changes(verdicts, delays, times)
         # Within a row, holds come first, so that an alarm passes from one source to another.
         changes.sort(key=lambda change: (change.row, "" if change.explanation else change.key))
         done = 0

@@ -24,7 +24,7 @@ Explanation = Finding | Callable[[int], Finding]
 """A finding, or a function that works it out for a row of the block if an alarm is raised there."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # freezing would triple the cost of making one
 class Verdict:
     """A stage's judgement of `count` rows of a block, from `row` on.
 

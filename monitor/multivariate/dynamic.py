@@ -276,9 +276,10 @@ def track(
     reach: Floats,
     state: Filter,
     detail: Floats,
-) -> tuple[Floats, Filter]:
-    """Return the three statistics, each followed by its limit, and the new state.
+) -> tuple[Floats, Ints, Floats, int]:
+    """Return the three statistics, each followed by its limit, and the state's new parts.
 
+    These are `unknown`, `information` and `quiet`; the rest is changed in place.
     `limits` are nominal, and `reach` holds the calibrated ones with all tags present.
     If `detail` has rows, it receives each tag's error given the others, raw and standardised.
     """
@@ -330,4 +331,4 @@ def track(
         if len(sought):
             unknown, information = _age(sought, lower, size, len(cells))
         _shift(cells, size)
-    return out, Filter(cells, unknown, information, averages, quiet)
+    return out, unknown, information, quiet

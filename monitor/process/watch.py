@@ -57,21 +57,22 @@ class ProcessWatch:
         """Diagnose when the on-delay ends. Rows that lack the first suspect then clear nothing."""
         state, (on, off) = self.state, self.delays
         for start, stop in runs(codes):
-            if codes[start] >= ABNORMAL:
+            if (code := codes.item(start)) >= ABNORMAL:
                 found: Explanation = explain
-                review = codes[start] == SURGED and bool(state["suspect"])
+                review = code == SURGED and bool(state["suspect"])
                 if not state["suspect"] and state["abnormal"] + stop - start >= on:
                     with suppress(Exception):  # the alarm manager will meet it too, and tell
                         found = explain(start + max(on - state["abnormal"], 1) - 1)
                         state["suspect"] = found.tags[0]
                 state["abnormal"], state["normal"] = state["abnormal"] + stop - start, 0
                 yield Verdict(start, {PROCESS: found}, count=stop - start, review=review)
-            elif codes[start] == NORMAL:
-                for first, last in self._seen(block, readings, start, stop):
+            elif code == NORMAL:
+                seen = self._seen(block, readings, start, stop) if state["suspect"] else None
+                for first, last in seen or [(start, stop)]:
                     state["abnormal"], state["normal"] = 0, state["normal"] + last - first
                     if state["normal"] >= off:
                         state["suspect"] = ""
-                    yield Verdict(first, {}, count=last - first)
+                    yield Verdict(first, {}, (), last - first)
 
     def _seen(
         self, block: Block, readings: Floats, start: int, stop: int

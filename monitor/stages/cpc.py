@@ -64,7 +64,7 @@ class Cpc(Detector[CpcSettings]):
         self._reference = self.state["products"].copy()
 
     def update(self, block: Block) -> Result:
-        t2, limit, components = slide(
+        found = slide(
             Window(**self.state),
             self._reference,
             self._projection.eigenvalues,
@@ -72,4 +72,4 @@ class Cpc(Detector[CpcSettings]):
             self.learned["limits"],
             *project(block.values, self._projection),
         )
-        return Result({"t2": t2, "limit": limit, "components": components})
+        return Result({"t2": found[0], "limit": found[1], "components": found[2]})

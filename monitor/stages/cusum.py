@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, cast
 import numpy as np
 from pydantic import Field
 
-from monitor.arrays import Floats, rounded
+from monitor.arrays import Floats, filled, rounded
 from monitor.history import TREND_DOUBT, History
 from monitor.latent.means import largest_normal_limit
 from monitor.latent.powers import SHORTEST, Powers, Sums, sum_powers
@@ -89,12 +89,10 @@ class Cusum(Detector[CusumSettings]):
             self.state["powers"] = Sums.empty(self._power_model)._asdict()
 
     def update(self, block: Block) -> Result:
-        statistic, column, age, shift = accumulate(
-            block.values, self._model, self.settings.shift / 2, self.state["sums"]
-        )
-        limit = np.full(len(statistic), self.learned["limit"])
-        columns = {"statistic": statistic, "limit": limit, "age": age, "shift": shift}
-        tags = {"statistic": column}
+        found = accumulate(block.values, self._model, self.settings.shift / 2, self.state["sums"])
+        limit = filled(len(block.values), self.learned["limit"])
+        columns = {"statistic": found[0], "limit": limit, "age": found[2], "shift": found[3]}
+        tags = {"statistic": found[1]}
         if self._powers:
             sums = sum_powers(block.values, self._power_model, Sums(**self.state["powers"]))
             for name, (way, i) in self._power_charts.items():

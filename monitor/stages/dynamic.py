@@ -20,6 +20,7 @@ from monitor.multivariate.dynamic import (
 )
 from monitor.plant import Settings
 from monitor.stages.base import Block, Detector, Result
+from monitor.stored import Tree
 
 _ROWS_FOR_WEIGHTS = 3000
 _NO_DETAIL = np.zeros((0, 0, 2))
@@ -99,9 +100,8 @@ class Dynamic(Detector[DynamicSettings]):
         self.state = Filter.fresh(self._model)._asdict()
 
     def update(self, block: Block) -> Result:
-        columns, state = self._track(block.values, Filter(**self.state), _NO_DETAIL)
-        self.state = state._asdict()
-        return Result(dict(zip(self._names, columns, strict=True)))
+        columns = self._track(block.values, self.state, _NO_DETAIL)
+        return Result({name: columns[row] for row, name in enumerate(self._names)})
 
     def departures(self, values: Floats) -> Departures:
         model, errors = self._model, self._errors(values)
@@ -110,10 +110,12 @@ class Dynamic(Detector[DynamicSettings]):
 
     def _errors(self, values: Floats) -> Floats:
         detail = np.full((len(values), len(self._model.columns), 2), np.nan)
-        self._track(values, Filter.fresh(self._model), detail)
+        self._track(values, Filter.fresh(self._model)._asdict(), detail)
         return detail
 
-    def _track(self, values: Floats, state: Filter, detail: Floats) -> tuple[Floats, Filter]:
-        return track(
-            values, self._model, self._joint, self.learned["limits"], self._reach, state, detail
+    def _track(self, values: Floats, state: Tree, detail: Floats) -> Floats:
+        limits = self.learned["limits"]
+        columns, state["unknown"], state["information"], state["quiet"] = track(
+            values, self._model, self._joint, limits, self._reach, Filter(**state), detail
         )
+        return columns

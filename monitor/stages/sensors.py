@@ -98,7 +98,7 @@ class Sensors(Stage[SensorsSettings]):
         status, any_faulty = check(block.values, self._bounds, Counts(**self.state))
         if not any_faulty:
             size = len(status)
-            return Result({"faulty": np.zeros(size)}, [Verdict(0, {}, count=size)])
+            return Result({"faulty": np.zeros(size)}, [Verdict(0, {}, (), size)])
         status[:, [tag in block.out_of_service for tag in self.plant.inputs]] = 0
         verdicts, distrusted = [], np.zeros(status.shape, bool)
         for start, stop in runs(status):

@@ -84,7 +84,7 @@ def test_filter_gives_the_exact_likelihood_of_the_cells_present():
     cells = stats.multivariate_normal(cov=whole).rvs(random_state=0).reshape(rows, size)
     cells[[0, 2, 3, 3, 4, 7], [1, 0, 0, 2, 0, 1]] = np.nan
     arguments = joint_precision(model), np.ones((3, size + 1)), np.full(3, np.inf)
-    out, _ = track(cells, model, *arguments, Filter.fresh(model), np.zeros((0, 0, 2)))
+    out, *_ = track(cells, model, *arguments, Filter.fresh(model), np.zeros((0, 0, 2)))
     there = ~np.isnan(cells.ravel())
     present = cells.ravel()[there]
     assert out[0].sum() == pytest.approx(
