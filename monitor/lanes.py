@@ -24,7 +24,7 @@ Lanes = Any
 WIDTH = 8
 BAND = 40  # rows of a large matrix that are swept together, so that they stay in the cache
 
-_REPAYS = 32
+_REPAYS = 32  # uses of a matrix that repay copying it
 
 _INDEX, _FLOAT = ir.IntType(64), ir.DoubleType()
 _VECTOR, _MASK = (ir.VectorType(kind, WIDTH) for kind in (_FLOAT, ir.IntType(1)))

@@ -40,6 +40,7 @@ class AlarmManager:
         changes: list[Change] = []
         for source, delays, verdicts in judgements:
             debouncer = self._source(source)
+            # Most live samples are one normal verdict on an idle source, which changes nothing.
             if debouncer.held or debouncer.pending or len(verdicts) != 1 or verdicts[0].abnormal:
                 changes += debouncer.changes(verdicts, delays, times)
         # Within a row, holds come first, so that an alarm passes from one source to another.

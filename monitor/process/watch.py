@@ -67,8 +67,7 @@ class ProcessWatch:
                 state["abnormal"], state["normal"] = state["abnormal"] + stop - start, 0
                 yield Verdict(start, {PROCESS: found}, count=stop - start, review=review)
             elif code == NORMAL:
-                seen = self._seen(block, readings, start, stop) if state["suspect"] else None
-                for first, last in seen or [(start, stop)]:
+                for first, last in self._seen(block, readings, start, stop):
                     state["abnormal"], state["normal"] = 0, state["normal"] + last - first
                     if state["normal"] >= off:
                         state["suspect"] = ""
@@ -78,7 +77,7 @@ class ProcessWatch:
         self, block: Block, readings: Floats, start: int, stop: int
     ) -> Iterator[tuple[int, int]]:
         suspect = self.state["suspect"]
-        if suspect not in self.plant.inputs or suspect in block.out_of_service:
+        if not suspect or suspect not in self.plant.inputs or suspect in block.out_of_service:
             yield start, stop
             return
         silent = np.isnan(readings[start:stop, self.plant.inputs.index(suspect)])
