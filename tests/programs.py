@@ -9,6 +9,7 @@ with Mosquitto(program("mosquitto"), tmp_path) as broker:
 
 import getpass
 import http.client
+import itertools
 import json
 import os
 import signal
@@ -26,6 +27,12 @@ from prometheus_client.parser import text_string_to_metric_families
 
 ROOT = Path(__file__).resolve().parent.parent
 
+# A port that the system picks may be picked again before its program binds it. So each worker takes
+# turns through ports of its own, below those that the system hands out.
+_SHARE = 300
+_FIRST = 12_000 + _SHARE * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 64)
+_PORTS = (_FIRST + turn % _SHARE for turn in itertools.count(os.getpid()))
+
 
 def wait_for(condition, what="the condition", seconds=120):
     """Return the first true result of a function. A refused connection counts as false."""
@@ -39,8 +46,10 @@ def wait_for(condition, what="the condition", seconds=120):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    for port in itertools.islice(_PORTS, _SHARE):
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise OSError("No port is free.")
 
 
 def request(port, path, body=None, headers=None):
