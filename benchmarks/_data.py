@@ -9,9 +9,9 @@ import numpy as np
 from scipy.signal import lfilter
 
 from benchmarks import SHARED
-from monitor.samples import Samples
-from monitor.times import SECOND
-from replay.tep import read_run
+from monitor.core.samples import Samples
+from monitor.core.times import SECOND
+from replay.studies.tep import read_run
 
 
 def tep_run(name: str) -> Samples:

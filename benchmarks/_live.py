@@ -15,10 +15,10 @@ import numpy as np
 import psutil
 
 from connectors.plantfile import write_model
+from monitor.core.samples import Samples
+from monitor.core.times import SECOND
 from monitor.fitting import fit_model
 from monitor.plant import Plant
-from monitor.samples import Samples
-from monitor.times import SECOND
 from tests.programs import Mosquitto, Service
 
 START = 1_600_000_000

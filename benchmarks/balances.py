@@ -11,12 +11,12 @@ import numpy as np
 
 from benchmarks import ROOT, Figure, best_times
 from connectors.plantfile import read_plant
-from monitor.balances.elimination import dense
-from monitor.balances.flowsheet import Flowsheet
+from monitor.core.samples import Samples
+from monitor.core.times import SECOND
+from monitor.methods.balances.elimination import dense
+from monitor.methods.balances.flowsheet import Flowsheet
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
-from monitor.samples import Samples
-from monitor.times import SECOND
 
 
 def network(streams: int, rng: np.random.Generator) -> tuple[Plant, np.ndarray]:

@@ -11,10 +11,10 @@ from scipy import stats
 
 from benchmarks import SHARED, Figure, best_times
 from benchmarks._live import START, bench
-from monitor.sampling.chains import effective_size
-from plantwatch.posteriors import sample_posterior
-from tests.monitor.balances.plants import write_plant
-from tests.monitor.sampling.cases import reference, sampled, side_process, steam, table
+from monitor.methods.sampling.chains import effective_size
+from plantwatch.api.posterior import sample_posterior
+from tests.monitor.methods.balances.plants import write_plant
+from tests.monitor.methods.sampling.cases import reference, sampled, side_process, steam, table
 from tests.programs import Client, Service, request
 
 

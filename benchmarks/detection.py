@@ -10,12 +10,13 @@ import numpy as np
 
 from benchmarks import ROOT, SHARED, Figure
 from benchmarks._data import normal_runs, tep_run
+from monitor.core.samples import Samples
 from monitor.fitting import fit_model
 from monitor.model import Model
 from monitor.pipeline import Outcome, Pipeline
-from monitor.samples import Samples
-from plantwatch.offline import fit, replay
-from replay import tep
+from plantwatch.api.fit import fit
+from plantwatch.api.replay import replay
+from replay.studies import tep
 
 USUAL = [fault for fault in tep.FAULTS if fault not in tep.HARD_FAULTS]
 

@@ -13,10 +13,10 @@ from benchmarks._data import measured
 from connectors.files import open_table
 from connectors.files.writing import write_table
 from connectors.payloads import Decoder, Message
+from monitor.core.samples import Samples
+from monitor.core.times import SECOND, iso
 from monitor.plant import Plant
-from monitor.samples import Samples
-from monitor.times import SECOND, iso
-from plantwatch.offline import fit
+from plantwatch.api.fit import fit
 
 
 def _blocks(rows: int, width: int) -> Iterator[Samples]:

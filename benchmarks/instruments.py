@@ -6,12 +6,12 @@ import numpy as np
 
 from benchmarks import ROOT, Figure
 from connectors.plantfile import read_plant
+from monitor.methods.reliability.lifetimes import YEAR
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
-from monitor.reliability.lifetimes import YEAR
-from replay.flagging import SIZES, Trials
-from replay.simulation import Ageing, Network, Simulator
-from replay.upkeep import live_through
+from replay.studies.flagging import SIZES, Trials
+from replay.studies.maintenance import live_through
+from replay.studies.simulation import Ageing, Network, Simulator
 
 # The published test has no limit to set. These priors give about one false flag in 1,000.
 PUBLISHED = {"form": "published", "period": 1, "mtbf": "60d"}

@@ -16,7 +16,7 @@ from benchmarks._data import tep_run
 from connectors.download import cache_folder
 from monitor.fitting import fit_model
 from monitor.pipeline import Pipeline
-from replay import tep
+from replay.studies import tep
 
 ROWS = 500
 # Each package's set-up, and its call on one row. They find `train`, `test` and `i` defined.

@@ -6,13 +6,13 @@ import numpy as np
 from sklearn.cross_decomposition import PLSRegression
 
 from benchmarks import SHARED, Figure, best_times
-from monitor.arrays import Floats
+from monitor.core.arrays import Floats
+from monitor.core.samples import Samples
+from monitor.core.times import SECOND
 from monitor.fitting import fit_model
-from monitor.latent.surface import Recipe, fit_path
+from monitor.methods.latent.surface import FitOptions, fit_path
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
-from monitor.samples import Samples
-from monitor.times import SECOND
 
 COMPONENTS = 10
 
@@ -21,7 +21,7 @@ def run(quick: bool) -> Iterator[Figure]:
     yield from _speed("tall", 20_000 if quick else 200_000, 50)
     yield from _speed("wide", 200, 2_000 if quick else 20_000)
     table = np.loadtxt(SHARED / "data/gasoline/gasoline.csv", delimiter=",", skiprows=1)
-    error = _error(table[:, 1:], table[:, 0], 50, Recipe(scale=False))
+    error = _error(table[:, 1:], table[:, 0], 50, FitOptions(scale=False))
     yield Figure("Gasoline: test RMSEP at the H-principle's choice", error, at_most=0.30)
     yield _curved()
     for rows in (30, 200):
@@ -43,7 +43,7 @@ def _speed(shape: str, rows: int, columns: int) -> Iterator[Figure]:
     y = causes.sum(axis=1) + rng.normal(size=rows)
 
     def ours() -> Floats:
-        return fit_path(x, y[:, None], Recipe(), COMPONENTS).at(COMPONENTS).slopes()
+        return fit_path(x, y[:, None], FitOptions(), COMPONENTS).at(COMPONENTS).slopes()
 
     def theirs() -> Floats:
         return np.asarray(PLSRegression(COMPONENTS).fit(x, y).coef_[0])
@@ -55,7 +55,7 @@ def _speed(shape: str, rows: int, columns: int) -> Iterator[Figure]:
     yield Figure(f"{name}: coefficients' relative difference", float(apart), at_most=1e-8)
 
 
-def _error(x: Floats, y: Floats, rows: int, recipe: Recipe) -> float:
+def _error(x: Floats, y: Floats, rows: int, recipe: FitOptions) -> float:
     surface = fit_path(x[:rows], y[:rows, None], recipe).at(None)
     return float(np.sqrt(np.mean((y[rows:] - surface.predict(x[rows:])) ** 2)))
 
@@ -65,7 +65,9 @@ def _curved() -> Figure:
     for _ in range(10):
         x, causes = _mixed(rng, 1200, 12, 3)
         y = causes[:, 0] + 0.6 * causes[:, 0] ** 2 + causes[:, 1] + 0.1 * rng.normal(size=1200)
-        ratios.append(_error(x, y, 200, Recipe(quadratic=True)) / _error(x, y, 200, Recipe()))
+        ratios.append(
+            _error(x, y, 200, FitOptions(quadratic=True)) / _error(x, y, 200, FitOptions())
+        )
     return Figure("Curved data: quadratic over linear error, worst of 10", max(ratios), at_most=1.0)
 
 

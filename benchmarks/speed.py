@@ -10,10 +10,10 @@ import numpy as np
 
 from benchmarks import Figure, best_times
 from benchmarks._data import measured, synthetic, write_parquet
-from monitor.arrays import Floats
+from monitor.core.arrays import Floats
 from monitor.fitting import fit_model
-from monitor.multivariate.cpc import Window, slide
-from monitor.multivariate.pca import Projection, project
+from monitor.methods.multivariate.cpc import Window, slide
+from monitor.methods.multivariate.pca import Projection, project
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
 

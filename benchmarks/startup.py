@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from benchmarks import ROOT, SHARED, Figure, best_times
 from benchmarks._live import bench, memory, wait_until_taken
-from plantwatch.offline import fit
-from plantwatch.publishing import publish
+from plantwatch.api.fit import fit
+from plantwatch.api.publish import publish
 from tests.programs import Service
 
 

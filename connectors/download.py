@@ -7,7 +7,7 @@ from http.client import HTTPException
 from pathlib import Path
 from urllib.request import urlopen
 
-from monitor.errors import InputError
+from monitor.core.errors import InputError
 
 MAX_BYTES = 64 * 2**20
 

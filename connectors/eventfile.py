@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from connectors.store import Store
+from connectors.storage.store import Store
 
 MAX_BYTES = 16 * 2**20
 

@@ -5,20 +5,25 @@ import os
 import re
 import tomllib
 import unicodedata
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from monitor.errors import InputError
+from connectors.mqtt.settings import MqttSettings
+from monitor.core.errors import InputError, blaming
 from monitor.model import Model
 from monitor.plant import Plant
-from monitor.plant.settings import SettingError
 from monitor.stages.registry import make_stages
 
 MAX_BYTES = 16 * 2**20
 
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]")
+
+
+class PlantFileSettings(Plant):
+    """One unit: its tags, balances and stages, and how it is connected."""
+
+    mqtt: MqttSettings | None = None
+    """Where samples come from and events go. `run` needs it."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,8 @@ class PlantFile:
 
     path: Path
     plant: Plant
+    mqtt: MqttSettings | None = None
+    """Kept apart from the plant, so that it never reaches a model, which people pass around."""
 
     def beside(self, name: str) -> Path:
         """Resolve a path that the plant file gives."""
@@ -36,14 +43,9 @@ class PlantFile:
     def model_path(self) -> Path | None:
         return self.beside(self.plant.model) if self.plant.model else None
 
-
-@contextmanager
-def blaming(path: Path | None) -> Iterator[None]:
-    """Put the plant file's name in front of any mistake in a setting."""
-    try:
-        yield
-    except SettingError as error:
-        raise InputError(f"{path}: {error}" if path else str(error)) from None
+    def topic(self, leaf: str) -> str:
+        """Return the topic for the unit's events, its status or a stage's values."""
+        return (self.mqtt or MqttSettings()).topic(self.plant.name, leaf)
 
 
 def read_plant(path: Path) -> PlantFile:
@@ -57,9 +59,11 @@ def read_plant(path: Path) -> PlantFile:
     except RecursionError:
         raise InputError(f"{path}: Its tables or lists are nested too deeply.") from None
     with blaming(path):
-        plant = Plant.parse({"name": path.stem} | table)
+        table = {"name": path.stem} | table
+        whole = PlantFileSettings.parse(table)
+        plant = Plant.parse({key: table[key] for key in table if key in Plant.model_fields})
         make_stages(plant)
-    return PlantFile(path, plant)
+    return PlantFile(path, plant, whole.mqtt)
 
 
 def read_model(path: Path) -> Model:

@@ -7,7 +7,8 @@ from typing import Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from monitor.plant import Plant, Settings
+from connectors.plantfile import PlantFileSettings
+from monitor.plant import Settings
 from monitor.stages.registry import BUILT_IN, stage_type
 
 PAGE = Path(__file__).with_name("plant-file.md")
@@ -51,7 +52,7 @@ def _tables(path: str, settings: type[Settings]) -> Iterator[str]:
 
 
 def page() -> str:
-    tables = list(_tables("", Plant))
+    tables = list(_tables("", PlantFileSettings))
     for name in BUILT_IN:
         tables += _tables(f"stages.{name}", stage_type(name).settings_type)
     return "\n".join([PAGE.read_text(encoding="utf-8").partition(MARK)[0] + MARK, *tables])

@@ -5,18 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from monitor.arrays import Bools, Ints
-from monitor.errors import InputError
-from monitor.history import History
+from monitor.core.arrays import Bools, Ints
+from monitor.core.errors import InputError, SettingError
+from monitor.core.samples import Samples
+from monitor.core.stored import Tree
+from monitor.core.times import iso
 from monitor.model import Model
-from monitor.operation import RUNNING, Operation, mode_label
 from monitor.plant import Plant
-from monitor.plant.settings import SettingError
-from monitor.samples import Samples
 from monitor.stages.base import Detector
+from monitor.stages.history import History
+from monitor.stages.operation import RUNNING, Operation, mode_label
 from monitor.stages.registry import make_stages
-from monitor.stored import Tree
-from monitor.times import iso
 
 MOST_MODES = 50
 FEWEST_ROWS_IN_A_MODE = 50
@@ -42,14 +41,15 @@ def fit_model(plant: Plant, samples: Samples) -> Model:
     }
     learned: Tree = {"modes": {}}
     if len(others) < len(stages):
-        from monitor.process.account import account
-        from monitor.process.training import fit_team
+        from monitor.stages.process.summary import summarise
+        from monitor.stages.process.training import fit_process_model
 
         trainings = {
-            mode: fit_team(plant, part) for mode, part in _by_mode(plant, history, modes, summary)
+            mode: fit_process_model(plant, part)
+            for mode, part in _by_mode(plant, history, modes, summary)
         }
         learned["modes"] = {mode: training.learned for mode, training in trainings.items()}
-        account(plant, trainings, numbers, summary)
+        summarise(plant, trainings, numbers, summary)
     summary["warnings"] += [text for stage in others.values() for text in stage.fit(history)]
     learned["stages"] = {name: stage.learned for name, stage in others.items()}
     for name, stage in stages.items():

@@ -4,12 +4,11 @@ import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 
-from monitor.errors import InputError, listing
+from monitor.core.errors import InputError, SettingError, listing
+from monitor.core.stored import Tree, pack, unpack
 from monitor.plant import Plant
-from monitor.plant.settings import SettingError
 from monitor.stages.base import Detector
 from monitor.stages.registry import make_stages
-from monitor.stored import Tree, pack, unpack
 
 _REFIT = "Run `plantwatch fit` again with this plant file."
 
@@ -27,8 +26,7 @@ class Model:
     """What `fit` found, as JSON."""
 
     def to_bytes(self) -> bytes:
-        # How to reach a broker has no place in a file that people pass around.
-        plant = {k: v for k, v in self.plant.table().items() if k not in ("mqtt", "model")}
+        plant = {key: value for key, value in self.plant.table().items() if key != "model"}
         parts = {"learned": self.learned, "fingerprints": self.fingerprints}
         return pack({"kind": "model", "plant": plant, "summary": self.summary, **parts})
 

@@ -11,23 +11,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from monitor.alarms.actions import Action, Inspection
 from monitor.alarms.events import Event
 from monitor.alarms.manager import AlarmManager, Judgement
-from monitor.alarms.verdicts import Delays, Finding, Verdict
-from monitor.arrays import Floats, filled
-from monitor.errors import InputError, listing
+from monitor.core.actions import Action, Inspection
+from monitor.core.arrays import Floats, filled
+from monitor.core.errors import InputError, listing
+from monitor.core.samples import RingBuffer, Samples
+from monitor.core.stored import Tree, pack, unpack
 from monitor.model import Model
-from monitor.operation import RUNNING, STOPPED, Operation, Stretch
 from monitor.plant import Plant
-from monitor.process import PROCESS
-from monitor.samples import RingBuffer, Samples
 from monitor.stages.base import Block, Detector, Reading, Report, Result
+from monitor.stages.operation import RUNNING, STOPPED, Operation, Stretch
+from monitor.stages.process import PROCESS
 from monitor.stages.registry import make_stages
-from monitor.stored import Tree, pack, unpack
+from monitor.stages.verdicts import Delays, Finding, Verdict
 
 if TYPE_CHECKING:
-    from monitor.process.watch import ProcessWatch
+    from monitor.stages.process.monitor import ProcessMonitor
 
 MEMORY = 240  # samples that are kept, for diagnosis and trends
 LARGEST_BLOCK = 4096
@@ -66,7 +66,7 @@ class Pipeline:
         self.model = model
         self.live = live
         self.stages = make_stages(plant)
-        self.process: ProcessWatch | None = None
+        self.process: ProcessMonitor | None = None
         self._load(model)
         self._threads: Executor | None = None
         rounds = groupby(self.stages, lambda name: isinstance(self.stages[name], Detector))
@@ -97,10 +97,10 @@ class Pipeline:
                 stage.learned = model.learned["stages"].get(name, {}) if model else {}
                 stage.start()
         if model and any(isinstance(stage, Detector) for stage in self.stages.values()):
-            from monitor.process.watch import ProcessWatch  # loads numba
+            from monitor.stages.process.monitor import ProcessMonitor  # loads numba
 
-            self.process = ProcessWatch(self.plant, model.learned["modes"])
-            self.stages.update(self.process.team.detectors)
+            self.process = ProcessMonitor(self.plant, model.learned["modes"])
+            self.stages.update(self.process.model.detectors)
 
     @property
     def last_time(self) -> int | None:
@@ -119,7 +119,7 @@ class Pipeline:
             modelled = self._begin(stretch, int(samples.times[stretch.rows.start]))
             start = stretch.rows.start
             while start < stretch.rows.stop:
-                adaptation = self.process.team.adaptation if self.process and modelled else None
+                adaptation = self.process.model.adaptation if self.process and modelled else None
                 room = adaptation.room if adaptation else LARGEST_BLOCK
                 rows = slice(start, start := min(start + room, stretch.rows.stop))
                 self._run(outcome, rows, stretch, modelled=modelled)
@@ -132,7 +132,7 @@ class Pipeline:
         samples = samples.select(tags, self.optional_tags)
         values = np.ascontiguousarray(samples.values, np.float64)
         missing = np.isinf(values)
-        for name in self.alarms.board.out_of_service:
+        for name in self.alarms.active.out_of_service:
             if name in tags:
                 missing[:, tags.index(name)] = True
         if np.count_nonzero(missing) or not values.flags.writeable:  # numba would compile anew
@@ -143,7 +143,7 @@ class Pipeline:
         """Get ready for a stretch, and say whether a process model covers it."""
         modelled = self.process is not None and self.process.enter(stretch.mode)
         if stretch.broken:
-            self.stages.update(self.process.team.detectors if self.process else {})
+            self.stages.update(self.process.model.detectors if self.process else {})
             for stage in self.stages.values() if stretch.state == RUNNING else ():
                 stage.interrupt()
             if stretch.state == STOPPED and self.process:
@@ -157,7 +157,7 @@ class Pipeline:
         whole = rows.stop - rows.start == len(outcome.abnormal)
         samples = outcome.samples if whole else outcome.samples[rows]
         table = outcome.table if whole else outcome.table[:, rows]
-        block = Block(samples.times, samples.values, self.live, self.alarms.board.out_of_service)
+        block = Block(samples.times, samples.values, self.live, self.alarms.active.out_of_service)
         judgements: list[Judgement] = [("stream", _AT_ONCE, _ALL_NORMAL)]
         if self.plant.when or self.plant.mode:
             unmodelled = self.process is not None and not modelled
@@ -179,9 +179,9 @@ class Pipeline:
             for quantity, column in result.columns.items():
                 table[places[quantity]] = column
         self.alarms.judge(self.count, samples.times, judgements)
-        if self.process and modelled and self.process.team.adaptation:
+        if self.process and modelled and self.process.model.adaptation:
             try:
-                self.process.team.adapt(block, abnormal)
+                self.process.model.adapt(block, abnormal)
             except Exception as error:  # noqa: BLE001 - the models stay as they were
                 outcome.failures.append(("adaptation", error))
         block.results.clear()  # explanations refer to the block: a cycle that would hold memory
@@ -245,7 +245,7 @@ class Pipeline:
 
     def charts(self) -> Iterator[tuple[str, str, str]]:
         """Yield each process chart's stage, and the quantities of its statistic and its limit."""
-        for name, detector in self.process.team.detectors.items() if self.process else ():
+        for name, detector in self.process.model.detectors.items() if self.process else ():
             for statistic, limit in detector.charts.items():
                 yield name, statistic, limit
 
@@ -306,7 +306,7 @@ class Pipeline:
             self.process.restore(
                 saved["process"], same_model=saved["basis"] == self._identities[PROCESS]
             )
-            self.stages.update(self.process.team.detectors)
+            self.stages.update(self.process.model.detectors)
         for name, entry in saved["stages"].items():
             if (stage := self.stages.get(name)) is None:
                 self._dormant[name] = {**entry, "identity": ""}

@@ -7,11 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from monitor.alarms.verdicts import Delays as Delays
-    from monitor.alarms.verdicts import Finding as Finding
-    from monitor.alarms.verdicts import Verdict as Verdict
-    from monitor.errors import InputError as InputError
-    from monitor.history import History as History
+    from monitor.core.errors import InputError as InputError
     from monitor.model import Model as Model
     from monitor.plant import Settings as Settings
     from monitor.stages.base import Block as Block
@@ -19,45 +15,52 @@ if TYPE_CHECKING:
     from monitor.stages.base import Reading as Reading
     from monitor.stages.base import Result as Result
     from monitor.stages.base import Stage as Stage
-    from plantwatch.backtest import replay_many as replay_many
-    from plantwatch.benchmark import tep as tep
-    from plantwatch.checking import check as check
-    from plantwatch.control import Control as Control
-    from plantwatch.demonstration import demo as demo
-    from plantwatch.embedded import Monitor as Monitor
-    from plantwatch.embedded import load_model as load_model
-    from plantwatch.exports import convert as convert
-    from plantwatch.exports import init as init
-    from plantwatch.interpretation import aids as aids
-    from plantwatch.offline import Replay as Replay
-    from plantwatch.offline import fit as fit
-    from plantwatch.offline import replay as replay
-    from plantwatch.posteriors import sample_posterior as sample_posterior
-    from plantwatch.publishing import publish as publish
-    from plantwatch.reconciliation import power as power
-    from plantwatch.reconciliation import reconcile as reconcile
-    from plantwatch.serving import run as run
+    from monitor.stages.history import History as History
+    from monitor.stages.verdicts import Delays as Delays
+    from monitor.stages.verdicts import Finding as Finding
+    from monitor.stages.verdicts import Verdict as Verdict
+    from plantwatch.api.aids import aids as aids
+    from plantwatch.api.check import check as check
+    from plantwatch.api.control import Control as Control
+    from plantwatch.api.convert import convert as convert
+    from plantwatch.api.demo import demo as demo
+    from plantwatch.api.fit import fit as fit
+    from plantwatch.api.init import init as init
+    from plantwatch.api.monitor import Monitor as Monitor
+    from plantwatch.api.monitor import load_model as load_model
+    from plantwatch.api.posterior import sample_posterior as sample_posterior
+    from plantwatch.api.power import power as power
+    from plantwatch.api.publish import publish as publish
+    from plantwatch.api.reconcile import reconcile as reconcile
+    from plantwatch.api.replay import Replay as Replay
+    from plantwatch.api.replay import replay as replay
+    from plantwatch.api.replay_many import replay_many as replay_many
+    from plantwatch.api.serve import run as run
+    from plantwatch.api.tep import tep as tep
 
 _MODULES = {
-    "monitor.alarms.verdicts": "Delays Finding Verdict",
-    "monitor.errors": "InputError",
-    "monitor.history": "History",
+    "monitor.stages.verdicts": "Delays Finding Verdict",
+    "monitor.core.errors": "InputError",
+    "monitor.stages.history": "History",
     "monitor.model": "Model",
     "monitor.plant": "Settings",
     "monitor.stages.base": "Block Detector Reading Result Stage",
-    "plantwatch.backtest": "replay_many",
-    "plantwatch.benchmark": "tep",
-    "plantwatch.checking": "check",
-    "plantwatch.control": "Control",
-    "plantwatch.demonstration": "demo",
-    "plantwatch.embedded": "Monitor load_model",
-    "plantwatch.exports": "convert init",
-    "plantwatch.interpretation": "aids",
-    "plantwatch.offline": "Replay fit replay",
-    "plantwatch.posteriors": "sample_posterior",
-    "plantwatch.publishing": "publish",
-    "plantwatch.reconciliation": "power reconcile",
-    "plantwatch.serving": "run",
+    "plantwatch.api.replay_many": "replay_many",
+    "plantwatch.api.tep": "tep",
+    "plantwatch.api.check": "check",
+    "plantwatch.api.control": "Control",
+    "plantwatch.api.demo": "demo",
+    "plantwatch.api.monitor": "Monitor load_model",
+    "plantwatch.api.init": "init",
+    "plantwatch.api.convert": "convert",
+    "plantwatch.api.aids": "aids",
+    "plantwatch.api.replay": "Replay replay",
+    "plantwatch.api.fit": "fit",
+    "plantwatch.api.posterior": "sample_posterior",
+    "plantwatch.api.publish": "publish",
+    "plantwatch.api.reconcile": "reconcile",
+    "plantwatch.api.power": "power",
+    "plantwatch.api.serve": "run",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 

@@ -2,18 +2,18 @@
 
 from pathlib import Path
 
-from connectors import vocabulary
-from connectors.files.cells import Census, distinct
+from connectors.files.cells import CellKinds, distinct
 from connectors.files.clocks import NO_TIME, TimeColumn, Zone
+from connectors.files.counts import RowCounts
 from connectors.files.formats import open_sheet
 from connectors.files.layout import best_time, find_times, named
-from connectors.files.ledger import Ledger
 from connectors.files.reader import filled, settle_date_order
 from connectors.files.sheet import Sheet
-from connectors.values import parse_value
-from connectors.vocabulary import plain, word
-from monitor.alarms.actions import Inspection
-from monitor.errors import InputError, listing, suggest
+from connectors.readings import vocabulary
+from connectors.readings.values import parse_value
+from connectors.readings.vocabulary import plain, word
+from monitor.core.actions import Inspection
+from monitor.core.errors import InputError, listing, suggest
 from monitor.plant import Plant
 
 _HEADINGS = {
@@ -28,7 +28,7 @@ _SOUND = ("ok", "okay", "pass", "passed", "good", "sound", "healthy", "fine")
 
 def read_inspections(path: Path, plant: Plant) -> list[Inspection]:
     """Read a table with the columns time, tag and result (failed or ok), in the order of time."""
-    sheet, ledger = open_sheet(path, plant), Ledger()
+    sheet, row_counts = open_sheet(path, plant), RowCounts()
     columns = {role: found[0] for role, h in _HEADINGS.items() if (found := named(sheet.names, h))}
     for role in ("tag", "result"):
         if role not in columns:
@@ -36,13 +36,13 @@ def read_inspections(path: Path, plant: Plant) -> list[Inspection]:
                 f"{path}: It has no column {role!r}. Inspections need time, tag and result, "
                 f"and it has {listing(repr(name[:40]) for name in sheet.names)}."
             )
-    batches = list(filled(sheet.batches(ledger), sheet, ledger))
-    if ledger.skipped["malformed"]:
-        raise InputError(f"{ledger.first['malformed']}: It is not a JSON object.")
+    batches = list(filled(sheet.batches(row_counts), sheet, row_counts))
+    if row_counts.skipped["malformed"]:
+        raise InputError(f"{row_counts.first['malformed']}: It is not a JSON object.")
     if not batches:
         return []
     unbound = plant.changed(input=plant.table().get("input", {}) | {"time_column": None})
-    clocks = find_times(sheet, batches[0], list(map(Census, batches[0].columns)), unbound)
+    clocks = find_times(sheet, batches[0], list(map(CellKinds, batches[0].columns)), unbound)
     time = best_time(clocks) if clocks else _titled_time(sheet)
     for batch in batches:
         time.survey(batch.columns, batch.lines)
@@ -50,7 +50,7 @@ def read_inspections(path: Path, plant: Plant) -> list[Inspection]:
     inspections = []
     for batch in batches:
         times, local = time.read(batch.columns, order, plant.input.decimal or "point")
-        times = Zone(plant.timezone, ledger).to_utc(times, local & (times != NO_TIME))
+        times = Zone(plant.timezone, row_counts).to_utc(times, local & (times != NO_TIME))
         texts = {
             r: distinct(batch.columns[c]) for r, c in {**columns, "time": time.columns[0]}.items()
         }

@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
+from monitor.core.times import iso
 from monitor.pipeline import Outcome
-from monitor.times import iso
 from replay.background import background
 
 _TIME = pa.timestamp("ns", "UTC")

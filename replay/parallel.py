@@ -6,7 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import TypeVar
 
-from monitor.errors import InputError
+from monitor.core.errors import InputError
 
 T = TypeVar("T")
 

@@ -5,9 +5,9 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-from monitor.alarms.actions import Inspection
+from monitor.core.actions import Inspection
+from monitor.core.samples import Samples
 from monitor.pipeline import Outcome, Pipeline
-from monitor.samples import Samples
 from replay.background import background
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from monitor.arrays import Floats, runs
+from monitor.core.arrays import Floats, runs
+from monitor.core.times import DAY, SECOND, iso
 from monitor.pipeline import Outcome
-from monitor.times import DAY, SECOND, iso
 
 
 @dataclass

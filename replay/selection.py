@@ -7,9 +7,9 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from monitor.errors import InputError
-from monitor.samples import Samples
-from monitor.times import iso, to_nanoseconds
+from monitor.core.errors import InputError
+from monitor.core.samples import Samples
+from monitor.core.times import iso, to_nanoseconds
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from connectors.plantfile import PlantFileSettings
 from docs import reference
-from monitor.plant import Plant
 from monitor.stages.registry import make_stages
 from tests.conftest import ROOT
 
@@ -46,7 +46,7 @@ def run(shared, tmp_path):
 
 @pytest.mark.parametrize("text", blocks("toml"))
 def test_plant_files_are_valid(text):
-    assert make_stages(Plant.parse(tomllib.loads(text)))
+    assert make_stages(PlantFileSettings.parse(tomllib.loads(text)))
 
 
 @pytest.mark.parametrize("text", blocks("python"))

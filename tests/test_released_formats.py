@@ -14,15 +14,15 @@ import numpy as np
 import pytest
 import structlog
 
-from connectors import store as stores
 from connectors.files import open_table
 from connectors.payloads import Message
 from connectors.plantfile import read_model, read_plant
-from monitor import stored
-from monitor.alarms.actions import Inspection
+from connectors.storage import store as stores
+from monitor.core import stored
+from monitor.core.actions import Inspection
+from monitor.core.samples import Samples
+from monitor.core.times import SECOND
 from monitor.pipeline import Pipeline
-from monitor.samples import Samples
-from monitor.times import SECOND
 from plantwatch.service.engine import Engine
 from plantwatch.service.setup import Setup
 

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from connectors.timestamps import is_time
-from connectors.values import is_state_word, parse_number, parse_value, quality_code
-from monitor.arrays import Bools, Floats, Ints
+from connectors.readings.timestamps import is_time
+from connectors.readings.values import is_state_word, parse_number, parse_value, quality_code
+from monitor.core.arrays import Bools, Floats, Ints
 from monitor.plant.inputs import DecimalMark
 
 _ISO = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9:.]+(Z|[+-][0-9:]+)?$"
@@ -69,7 +69,7 @@ def to_quality_codes(column: pa.Array) -> Floats:
     return np.array([quality_code(text.replace(",", ".")) for text in texts])[codes]
 
 
-class Census:
+class CellKinds:
     """What a column has been seen to hold."""
 
     def __init__(self, column: pa.Array) -> None:

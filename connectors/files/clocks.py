@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from connectors.files.cells import distinct, flags, is_text, to_numbers
-from connectors.files.ledger import Ledger
-from connectors.timestamps import (
+from connectors.files.counts import RowCounts
+from connectors.readings.timestamps import (
     DAY,
     LATEST,
     SERIAL_START,
@@ -20,9 +20,9 @@ from connectors.timestamps import (
     split_time,
     zone_offsets,
 )
-from monitor.arrays import Bools, Floats, Ints
+from monitor.core.arrays import Bools, Floats, Ints
+from monitor.core.times import SECOND, iso
 from monitor.plant.inputs import DateOrder, DecimalMark
-from monitor.times import SECOND, iso
 
 NO_TIME = np.iinfo(np.int64).min
 
@@ -187,8 +187,8 @@ def date_orders(dates: list[str]) -> list[DateOrder]:
 class Zone:
     """Turns local times into UTC. The repeated hour of autumn is told by the order of the rows."""
 
-    def __init__(self, name: str, ledger: Ledger) -> None:
-        self._name, self._ledger = name, ledger
+    def __init__(self, name: str, row_counts: RowCounts) -> None:
+        self._name, self._row_counts = name, row_counts
         self._hours: dict[int, tuple[int, bool]] = {}  # by series: the latest time, and its fold
 
     def to_utc(self, times: Ints, local: Bools, series: Ints | None = None) -> Ints:
@@ -199,7 +199,7 @@ class Zone:
         before, after = offsets[codes].T * local
         result: Ints = times - before
         if len(skipped := np.flatnonzero(before < after)):
-            self._ledger.remark("skipped_hour", len(skipped), iso(times[skipped[0]])[:-1])
+            self._row_counts.remark("skipped_hour", len(skipped), iso(times[skipped[0]])[:-1])
         for row in np.flatnonzero(before > after):
             key, time = 0 if series is None else int(series[row]), int(times[row])
             latest, fold = self._hours.get(key, (time - DAY, False))

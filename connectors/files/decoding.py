@@ -5,7 +5,7 @@ from collections.abc import Generator
 from pathlib import Path
 
 from connectors.files.sheet import Sheet, opened
-from monitor.errors import InputError
+from monitor.core.errors import InputError
 
 MAX_LINE = 16 * 2**20
 

@@ -14,17 +14,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from connectors import vocabulary
+from connectors.files.counts import RowCounts
 from connectors.files.decoding import SheetOfText, Text
 from connectors.files.heading import HEAD_ROWS, find_heading, kind
-from connectors.files.ledger import Ledger
 from connectors.files.sheet import BLOCK_CELLS, BLOCK_ROWS, Batch, Row, Sheet, opened
 from connectors.files.text import Delimited
-from monitor.errors import InputError, listing
+from connectors.readings import vocabulary
+from monitor.core.errors import InputError, listing
+from monitor.core.samples import fold
 from monitor.plant import Plant
 from monitor.plant.inputs import DecimalMark
 from monitor.plant.unit import MAX_TAGS
-from monitor.samples import fold
 
 MAX_COLUMNS = 4 * MAX_TAGS  # a tag may bring a time, a quality and an empty column
 
@@ -80,7 +80,7 @@ class ParquetSheet(Sheet):
             raise InputError(f"{self.path}: It is damaged Parquet: {error}") from None
 
     def batches(
-        self, ledger: Ledger, numeric: Collection[int] = (), decimal: DecimalMark = "point"
+        self, row_counts: RowCounts, numeric: Collection[int] = (), decimal: DecimalMark = "point"
     ) -> Iterator[Batch]:
         size = max(min(BLOCK_ROWS, BLOCK_CELLS // max(len(self.names), 1)), 16)
         with self._open() as file:
@@ -166,12 +166,12 @@ class Workbook(Sheet):
             yield line, list(map(_text, cells))
 
     def batches(
-        self, ledger: Ledger, numeric: Collection[int] = (), decimal: DecimalMark = "point"
+        self, row_counts: RowCounts, numeric: Collection[int] = (), decimal: DecimalMark = "point"
     ) -> Iterator[Batch]:
         with self._open() as book:
             total = book[self._title].max_row or 2**20
             for rows in self.in_groups(islice(self._rows(book[self._title]), self._skip, None)):
-                yield self.batch(rows, min(rows[-1][0] / total, 1.0), ledger)
+                yield self.batch(rows, min(rows[-1][0] / total, 1.0), row_counts)
 
 
 def _text(cell: object) -> str:
@@ -195,7 +195,7 @@ class JsonSheet(SheetOfText):
         self.line_word = "item" if listed else "line"
         self._progress = 0.0
         names: dict[str, str] = {}
-        for _, record in self._records(Ledger()):
+        for _, record in self._records(RowCounts()):
             if not names.keys() >= record.keys():
                 names |= dict.fromkeys(record, "")
             if len(names) > MAX_COLUMNS:
@@ -221,22 +221,22 @@ class JsonSheet(SheetOfText):
                 except (ValueError, RecursionError):
                     yield line, None
 
-    def _records(self, ledger: Ledger) -> Iterator[tuple[int, dict[str, object]]]:
+    def _records(self, row_counts: RowCounts) -> Iterator[tuple[int, dict[str, object]]]:
         for line, item in self._items():
             if isinstance(item, dict):
                 yield line, dict(_flatten(item, ""))
             else:
-                ledger.skip("malformed", 1, self.place(line))
+                row_counts.skip("malformed", 1, self.place(line))
 
     def batches(
-        self, ledger: Ledger, numeric: Collection[int] = (), decimal: DecimalMark = "point"
+        self, row_counts: RowCounts, numeric: Collection[int] = (), decimal: DecimalMark = "point"
     ) -> Iterator[Batch]:
         rows = (
             (line, [_text(record.get(key)) for key in self._keys])
-            for line, record in self._records(ledger)
+            for line, record in self._records(row_counts)
         )
         for group in self.in_groups(rows):
-            yield self.batch(group, self._progress, ledger)
+            yield self.batch(group, self._progress, row_counts)
 
 
 def _flatten(record: dict[str, object], prefix: str) -> Iterator[tuple[str, object]]:

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from itertools import pairwise
 from statistics import median_low
 
-from connectors import vocabulary
 from connectors.files.sheet import Row
-from connectors.timestamps import is_time
-from connectors.values import is_state_word, parse_value
-from connectors.vocabulary import word
-from monitor.samples import fold
+from connectors.readings import vocabulary
+from connectors.readings.timestamps import is_time
+from connectors.readings.values import is_state_word, parse_value
+from connectors.readings.vocabulary import word
+from monitor.core.samples import fold
 
 HEAD_ROWS = 200
 _WIDEST = 60  # columns that are enough to tell a heading from data

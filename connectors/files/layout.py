@@ -6,16 +6,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from connectors import vocabulary
-from connectors.files.cells import Census, distinct, to_numbers, to_quality_codes
+from connectors.files.cells import CellKinds, distinct, to_numbers, to_quality_codes
 from connectors.files.clocks import TimeColumn, has_time_of_day, number_style
 from connectors.files.sheet import Batch, Sheet
-from connectors.timestamps import epoch_unit
-from connectors.values import is_quality_word
-from connectors.vocabulary import word
-from monitor.errors import InputError, suggest
+from connectors.readings import vocabulary
+from connectors.readings.timestamps import epoch_unit
+from connectors.readings.values import is_quality_word
+from connectors.readings.vocabulary import word
+from monitor.core.errors import InputError, suggest
+from monitor.core.samples import fold
 from monitor.plant import Plant
-from monitor.samples import fold
 
 _COUNTERS = re.compile(
     r"|(row|line|sample|record|obs|observation|scan|seq|sequence)(n[or]|num|number|id|index)?"
@@ -63,7 +63,9 @@ def named(names: Sequence[str], choices: Sequence[str]) -> list[int]:
     return [column for _, column in sorted(found)]
 
 
-def find_times(sheet: Sheet, head: Batch, census: list[Census], plant: Plant) -> list[TimeColumn]:
+def find_times(
+    sheet: Sheet, head: Batch, cell_kinds: list[CellKinds], plant: Plant
+) -> list[TimeColumn]:
     """Return the columns of times from left to right, with dates joined to times of day."""
     names, wanted = sheet.names, plant.input.time_column
     chosen = [c for c, name in enumerate(names) if wanted and fold(name) == fold(wanted)]
@@ -72,12 +74,12 @@ def find_times(sheet: Sheet, head: Batch, census: list[Census], plant: Plant) ->
     tags = set(map(fold, plant.tags))
     found: list[TimeColumn] = []
     for column, name in enumerate(names):
-        if census[column].is_time:
+        if cell_kinds[column].is_time:
             dated, _ = has_time_of_day(head.columns[column])
             style = "text" if dated else "clock"
-        elif column in chosen or (census[column].is_numeric and fold(name) not in tags):
+        elif column in chosen or (cell_kinds[column].is_numeric and fold(name) not in tags):
             style = _counted_time(name, column, head, sure=column in chosen)
-            if column == 0 and not style and not any(count.is_time for count in census):
+            if column == 0 and not style and not any(count.is_time for count in cell_kinds):
                 style = "epoch" if _is_epoch(head) else ""
         else:
             continue
@@ -139,18 +141,23 @@ def _counted_time(name: str, column: int, head: Batch, *, sure: bool) -> str:
     return style if style == "epoch" or (steady and likely and bool((numbers % 1).any())) else ""
 
 
-def find_layout(sheet: Sheet, head: Batch, census: list[Census], plant: Plant) -> Layout:
-    times = find_times(sheet, head, census, plant)
+def find_layout(sheet: Sheet, head: Batch, cell_kinds: list[CellKinds], plant: Plant) -> Layout:
+    times = find_times(sheet, head, cell_kinds, plant)
     taken = {column for time in times for column in time.columns}
     free = [column for column in range(len(sheet.names)) if column not in taken]
     if not times:
-        _refuse_unreadable_times(sheet, head, census)
-    return _long(sheet, head, census, times, free) or _wide(sheet, head, census, times, free, plant)
+        _refuse_unreadable_times(sheet, head, cell_kinds)
+    return _long(sheet, head, cell_kinds, times, free) or _wide(
+        sheet, head, cell_kinds, times, free, plant
+    )
 
 
-def _refuse_unreadable_times(sheet: Sheet, head: Batch, census: list[Census]) -> None:
+def _refuse_unreadable_times(sheet: Sheet, head: Batch, cell_kinds: list[CellKinds]) -> None:
     for column in named(sheet.names, vocabulary.TIME):
-        if census[column].words > census[column].numbers and len(word(sheet.names[column])) > 2:
+        if (
+            cell_kinds[column].words > cell_kinds[column].numbers
+            and len(word(sheet.names[column])) > 2
+        ):
             row, text = next(iter(to_numbers(head.columns[column], "point")[1].items()))
             raise InputError(
                 f"{sheet.place(head.lines[row])}: {text!r} in the column "
@@ -167,14 +174,14 @@ def best_time(times: Sequence[TimeColumn]) -> TimeColumn:
 
 
 def _long(
-    sheet: Sheet, head: Batch, census: list[Census], times: list[TimeColumn], free: list[int]
+    sheet: Sheet, head: Batch, cell_kinds: list[CellKinds], times: list[TimeColumn], free: list[int]
 ) -> Layout | None:
     names = [name if column in free else "" for column, name in enumerate(sheet.names)]
     tags, values = named(names, vocabulary.TAG), named(names, vocabulary.VALUE)
     qualities, units = named(names, vocabulary.QUALITY), named(names, vocabulary.UNIT)
-    numeric = [c for c in free if census[c].is_numeric and c not in (*tags, *qualities)]
+    numeric = [c for c in free if cell_kinds[c].is_numeric and c not in (*tags, *qualities)]
     texts = [
-        c for c in free if census[c].words and c not in (*numeric, *qualities, *units, *values)
+        c for c in free if cell_kinds[c].words and c not in (*numeric, *qualities, *units, *values)
     ]
     tags = [c for c in tags if c in texts] + [c for c in tags if c not in texts]
     if not times:
@@ -208,7 +215,7 @@ def _long(
 def _wide(
     sheet: Sheet,
     head: Batch,
-    census: list[Census],
+    cell_kinds: list[CellKinds],
     times: list[TimeColumn],
     free: list[int],
     plant: Plant,
@@ -224,8 +231,10 @@ def _wide(
             layout.left_out[title] = "it is to be ignored"
         elif fold(title) not in known and _is_quality(name, column, head):
             flags.append(column)
-        elif not _matches(title, known) and (why := _no_tag(sheet, column, head, census[column])):
-            if name or census[column].numbers:
+        elif not _matches(title, known) and (
+            why := _no_tag(sheet, column, head, cell_kinds[column])
+        ):
+            if name or cell_kinds[column].numbers:
                 layout.left_out[title] = why
         else:
             unit = sheet.units[column] if column < len(sheet.units) else ""
@@ -250,10 +259,10 @@ def _matches(name: str, known: dict[str, str]) -> bool:
     return fold(name) in known or bool(bracketed and fold(bracketed[1]) in known)
 
 
-def _no_tag(sheet: Sheet, column: int, head: Batch, census: Census) -> str:
+def _no_tag(sheet: Sheet, column: int, head: Batch, cell_kinds: CellKinds) -> str:
     """Say why a column is no tag, if it is none."""
-    if not census.is_numeric:
-        return "it holds text" if census.words else "" if census.states else "it is empty"
+    if not cell_kinds.is_numeric:
+        return "it holds text" if cell_kinds.words else "" if cell_kinds.states else "it is empty"
     name = sheet.names[column]
     if not sheet.named or not _COUNTERS.fullmatch(word(name)) or name in ("I", "N", "NO"):
         return ""

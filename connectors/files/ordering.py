@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from connectors.files.clocks import Zone
-from connectors.files.ledger import Ledger
+from connectors.files.counts import RowCounts
 from connectors.files.reader import Rows
 from connectors.files.sheet import BLOCK_ROWS, Sheet
-from monitor.arrays import Ints
-from monitor.operation import GAP
-from monitor.times import SECOND
+from monitor.core.arrays import Ints
+from monitor.core.times import SECOND
+from monitor.stages.operation import GAP
 
 _ROUND = (0.001, 0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 3, 4, 5, 10, 15, 20, 30, 60, 120, 180)
 _ROUND_PERIODS = np.array([*_ROUND, 300, 600, 900, 1800, 3600, 7200, 14_400, 28_800, 86_400])
@@ -51,7 +51,7 @@ def _joined(blocks: list[Rows]) -> Rows:
 
 
 def in_time_order(
-    blocks: Iterable[Rows], way: str, zone: Zone, sheet: Sheet, ledger: Ledger
+    blocks: Iterable[Rows], way: str, zone: Zone, sheet: Sheet, row_counts: RowCounts
 ) -> Iterator[Rows]:
     """Yield rows with times in UTC, oldest first. Only a forward file is never held in memory."""
     if way != "forward":
@@ -60,17 +60,17 @@ def in_time_order(
     last: int | None = None
     for block in blocks:
         block.times = zone.to_utc(block.times, block.local)
-        block = _mended(block, sheet, ledger)  # noqa: PLW2901
+        block = _mended(block, sheet, row_counts)  # noqa: PLW2901
         if held and block.times[0] < held.times[-1]:
-            both = _mended(_joined([held, block]), sheet, ledger)
+            both = _mended(_joined([held, block]), sheet, row_counts)
             size = len(held.times)
             held, block = _taken(both, slice(size)), _taken(both, slice(size, None))  # noqa: PLW2901
         if held:
-            last = _remark(held, last, sheet, ledger)
+            last = _remark(held, last, sheet, row_counts)
             yield held
         held = block
     if held:
-        _remark(held, last, sheet, ledger)
+        _remark(held, last, sheet, row_counts)
         yield held
 
 
@@ -86,7 +86,7 @@ def _sorted(blocks: list[Rows], way: str, zone: Zone) -> Iterator[Rows]:
         yield _taken(rows, order[start : start + BLOCK_ROWS])
 
 
-def _mended(rows: Rows, sheet: Sheet, ledger: Ledger) -> Rows:
+def _mended(rows: Rows, sheet: Sheet, row_counts: RowCounts) -> Rows:
     """Sort rows that were written a little early or late, and fit the holes that they left."""
     steps = np.diff(rows.times)
     if not (steps < 0).any():
@@ -97,13 +97,13 @@ def _mended(rows: Rows, sheet: Sheet, ledger: Ledger) -> Rows:
     near = after[moved[1:] & moved[:-1]]
     if not len(near) or near.min() == 0 or near.max() > GAP * np.median(after):
         return rows  # a clock was set back, or one time is wild
-    ledger.remark("reordered", moved.sum(), sheet.place(rows.lines[moved.argmax()]))
+    row_counts.remark("reordered", moved.sum(), sheet.place(rows.lines[moved.argmax()]))
     return _taken(rows, order)
 
 
-def _remark(rows: Rows, last: int | None, sheet: Sheet, ledger: Ledger) -> int:
+def _remark(rows: Rows, last: int | None, sheet: Sheet, row_counts: RowCounts) -> int:
     steps = np.diff(rows.times, prepend=rows.times[0] - 1 if last is None else last)
     if steps.min() <= 0:
         for reason, odd in (("repeated_time", steps == 0), ("backwards", steps < 0)):
-            ledger.remark(reason, odd.sum(), sheet.place(rows.lines[odd.argmax()]))
+            row_counts.remark(reason, odd.sum(), sheet.place(rows.lines[odd.argmax()]))
     return int(rows.times[-1])

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from connectors.files.cells import (
-    Census,
+    CellKinds,
     blanks,
     decimal_votes,
     distinct,
@@ -20,17 +20,17 @@ from connectors.files.cells import (
     to_quality_codes,
 )
 from connectors.files.clocks import NO_TIME, TimeColumn, date_orders
+from connectors.files.counts import RowCounts
 from connectors.files.formats import open_sheet
 from connectors.files.layout import Series, find_layout
-from connectors.files.ledger import Ledger
 from connectors.files.sheet import Batch, Sheet
-from connectors.values import HUGE, is_good
-from connectors.vocabulary import word
-from monitor.arrays import Bools, Floats, Ints
-from monitor.errors import InputError
+from connectors.readings.values import HUGE, is_good
+from connectors.readings.vocabulary import word
+from monitor.core.arrays import Bools, Floats, Ints
+from monitor.core.errors import InputError
+from monitor.core.samples import fold
 from monitor.plant import Plant
 from monitor.plant.inputs import DateOrder, DecimalMark
-from monitor.samples import fold
 
 _TOTALS = r"^\s*((grand )?totals?|sum|summe|average|avg|mean|min(imum)?|max(imum)?|count):?\s*$"
 
@@ -46,7 +46,7 @@ class Rows:
     progress: float
 
 
-def filled(batches: Iterator[Batch], sheet: Sheet, ledger: Ledger) -> Iterator[Batch]:
+def filled(batches: Iterator[Batch], sheet: Sheet, row_counts: RowCounts) -> Iterator[Batch]:
     """Leave out empty rows and repeats of the heading."""
     for batch in batches:
         empty = np.full(len(batch.lines), sheet.spaced)
@@ -57,8 +57,8 @@ def filled(batches: Iterator[Batch], sheet: Sheet, ledger: Ledger) -> Iterator[B
         for name, column in zip(sheet.names, batch.columns, strict=True):
             if name and heading.any():
                 heading &= flags(pc.equal(pc.utf8_trim_whitespace(column), name))
-        ledger.skip("empty", empty.sum())
-        ledger.skip("heading", (heading & ~empty).sum())
+        row_counts.skip("empty", empty.sum())
+        row_counts.skip("heading", (heading & ~empty).sum())
         if (keep := ~(empty | heading)).any():
             yield batch if keep.all() else batch.only(keep)
 
@@ -96,22 +96,22 @@ class Reader:
             for name, tag in plant.tags.items()
             if tag.states
         }
-        batches = filled(sheet.batches(Ledger()), sheet, Ledger())
+        batches = filled(sheet.batches(RowCounts()), sheet, RowCounts())
         if (head := next(batches, None)) is None:
             raise InputError(f"{path}: It has no rows of data.")
         self.head = head
-        census = list(map(Census, head.columns))
-        self.layout = find_layout(sheet, head, census, plant)
-        self._survey(chain([head], batches), census)
+        cell_kinds = list(map(CellKinds, head.columns))
+        self.layout = find_layout(sheet, head, cell_kinds, plant)
+        self._survey(chain([head], batches), cell_kinds)
         self.decimal = self._decimal()
         self._good = self.good_codes([head.columns[c] for c in self._quality_columns()])
 
-    def _survey(self, batches: Iterator[Batch], census: list[Census]) -> None:
+    def _survey(self, batches: Iterator[Batch], cell_kinds: list[CellKinds]) -> None:
         """Read on while a column has shown no value, or a date or a number could be two things."""
         names, ignored = self.sheet.names, set(map(fold, self.plant.input.ignore))
         blank = [
             column
-            for column, count in enumerate(census)
+            for column, count in enumerate(cell_kinds)
             if not (count.numbers or count.times) and names[column]
             if not count.words or len(self.head.columns[column].unique()) < 3  # else plainly text
             if self.layout.tag is None and fold(names[column]) not in ignored
@@ -119,9 +119,11 @@ class Reader:
         first, times = list(blank), self.layout.times
         for batch in batches:
             for column in blank if batch is not self.head else ():
-                census[column].words = min(census[column].words, 20)  # it was out of order so far
-                census[column].add(batch.columns[column])
-            blank = [column for column in blank if not census[column].numbers]
+                cell_kinds[column].words = min(
+                    cell_kinds[column].words, 20
+                )  # it was out of order so far
+                cell_kinds[column].add(batch.columns[column])
+            blank = [column for column in blank if not cell_kinds[column].numbers]
             for time in times:
                 time.survey(batch.columns, batch.lines)
             self._vote(batch)
@@ -130,7 +132,7 @@ class Reader:
             if not (blank or open_dates or (self._doubt and not self._votes)):
                 break
         if first != blank:
-            self.layout = find_layout(self.sheet, self.head, census, self.plant)
+            self.layout = find_layout(self.sheet, self.head, cell_kinds, self.plant)
             for time in self.layout.times:
                 time.dates = next((t.dates for t in times if t.columns == time.columns), {})
 
@@ -177,14 +179,16 @@ class Reader:
         name = self.sheet.names[column]
         return ~np.array([is_good(code, name, good) for code in found], bool)[places]
 
-    def batches(self, ledger: Ledger) -> Iterator[Batch]:
+    def batches(self, row_counts: RowCounts) -> Iterator[Batch]:
         series = self.layout.series if self.layout.kind != "long" or not self._states else []
         numeric = {one.column for one in series if fold(one.name) not in self._states}
         for time in self.layout.times:
             time.restart()
-        return filled(self.sheet.batches(ledger, numeric, self.decimal), self.sheet, ledger)
+        return filled(self.sheet.batches(row_counts, numeric, self.decimal), self.sheet, row_counts)
 
-    def timed(self, batch: Batch, time: TimeColumn, ledger: Ledger) -> tuple[Batch, Ints, Bools]:
+    def timed(
+        self, batch: Batch, time: TimeColumn, row_counts: RowCounts
+    ) -> tuple[Batch, Ints, Bools]:
         """Return the rows that have a time, and count the others."""
         times, local = time.read(batch.columns, self.order, self.decimal)
         if (known := times != NO_TIME).all():
@@ -192,10 +196,10 @@ class Reader:
         row = int(known.argmin())
         text = distinct(batch.columns[time.columns[0]][row : row + 1])[0][0][:60]
         where = f"{self.sheet.place(batch.lines[row])}, {text!r}"
-        ledger.skip("unreadable_time", (~known).sum(), where)
+        row_counts.skip("unreadable_time", (~known).sum(), where)
         return batch.only(known), times[known], local[known]
 
-    def values(self, batch: Batch, series: Series, tag: str, ledger: Ledger) -> Floats:
+    def values(self, batch: Batch, series: Series, tag: str, row_counts: RowCounts) -> Floats:
         """Read a column, and count what is missing by its cause."""
         column = batch.columns[series.column]
         values, words = to_numbers(column, self.decimal, self._states.get(fold(tag)))
@@ -203,26 +207,26 @@ class Reader:
         low, high = (values.min(), values.max()) if len(values) else (0, 0)
         if not (low > -HUGE and high < HUGE) or any(low <= s <= high for s in sentinels):
             for text, count in Counter(words.values()).items():
-                ledger.miss(tag, text, count)
-            ledger.miss(tag, "empty", np.isnan(values).sum() - len(words))
+                row_counts.miss(tag, text, count)
+            row_counts.miss(tag, "empty", np.isnan(values).sum() - len(words))
             odd = np.isin(values, sentinels) | (np.abs(values) >= HUGE)
-            ledger.miss(tag, "sentinel", odd.sum())
+            row_counts.miss(tag, "sentinel", odd.sum())
             values = np.where(odd, np.nan, values)
         if series.quality is not None and self.layout.tag is None:
             codes = to_quality_codes(batch.columns[series.quality])
             bad = self.are_bad(codes, series.quality, self._good) & ~np.isnan(values)
-            ledger.miss(tag, "bad quality", bad.sum())
+            row_counts.miss(tag, "bad quality", bad.sum())
             values = np.where(bad, np.nan, values)
         return values
 
-    def rows(self, tags: Sequence[str], ledger: Ledger) -> Iterator[Rows]:
+    def rows(self, tags: Sequence[str], row_counts: RowCounts) -> Iterator[Rows]:
         """Read a wide file into columns for these tags. With no time column, times are 0."""
         places = {series.name: series for series in self.layout.series}
-        for whole in self.batches(ledger):
+        for whole in self.batches(row_counts):
             if self.layout.times:
-                batch, times, local = self.timed(whole, self.layout.times[0], ledger)
+                batch, times, local = self.timed(whole, self.layout.times[0], row_counts)
             else:
-                batch = self._without_totals(whole, ledger)
+                batch = self._without_totals(whole, row_counts)
                 times, local = (
                     np.zeros(len(batch.lines), np.int64),
                     np.zeros(len(batch.lines), bool),
@@ -230,25 +234,25 @@ class Reader:
             values = np.empty((len(times), len(tags)))
             for column, tag in zip(values.T, tags, strict=True):
                 if tag in places:
-                    column[:] = self.values(batch, places[tag], tag, ledger)
+                    column[:] = self.values(batch, places[tag], tag, row_counts)
                 else:
                     column[:] = np.nan
-                    ledger.miss(tag, "empty", len(column))
+                    row_counts.miss(tag, "empty", len(column))
             if len(times):
                 yield Rows(times, local, values, batch.lines, batch.progress)
 
-    def _without_totals(self, batch: Batch, ledger: Ledger) -> Batch:
+    def _without_totals(self, batch: Batch, row_counts: RowCounts) -> Batch:
         if not is_text(first := batch.columns[0]):
             return batch
         totals = flags(pc.match_substring_regex(first, f"{_TOTALS}|^```", ignore_case=True))
-        ledger.skip("total", totals.sum(), self.sheet.place(batch.lines[totals.argmax()]))
+        row_counts.skip("total", totals.sum(), self.sheet.place(batch.lines[totals.argmax()]))
         return batch.only(~totals) if totals.any() else batch
 
     def head_times(self) -> Ints:
         """Return the times of the first rows as they stand, whatever their zone."""
         if not self.layout.times:
             return np.zeros(0, np.int64)
-        return self.timed(self.head, self.layout.times[0], Ledger())[1]
+        return self.timed(self.head, self.layout.times[0], RowCounts())[1]
 
 
 def _are_settled(dates: list[str]) -> bool:

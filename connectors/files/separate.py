@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from connectors.assembler import Readings
 from connectors.files.cells import blanks, distinct, to_quality_codes
 from connectors.files.clocks import Zone
-from connectors.files.ledger import Ledger
+from connectors.files.counts import RowCounts
 from connectors.files.ordering import round_period, usual_period
 from connectors.files.reader import Reader
 from connectors.files.sheet import Batch
-from connectors.values import is_state_word
-from monitor.arrays import Bools, Floats, Ints, runs
-from monitor.errors import InputError
+from connectors.readings.assembler import Readings
+from connectors.readings.values import is_state_word
+from monitor.core.arrays import Bools, Floats, Ints, runs
+from monitor.core.errors import InputError
+from monitor.core.times import SECOND
 from monitor.plant.unit import MAX_TAGS
-from monitor.times import SECOND
 
 Key = tuple[str, str]
 """A tag's name, and the measurement or device that it belongs to."""
@@ -36,7 +36,7 @@ class Separate:
     """All the readings of some files. They are held in memory, as they may come in any order."""
 
     def __init__(self, readers: Sequence[Reader], naming: Callable[[str], str | None]) -> None:
-        self.ledger = Ledger()
+        self.row_counts = RowCounts()
         self.units: dict[str, str] = {}
         self.left_out: dict[str, str] = {}
         self._naming = naming
@@ -45,24 +45,24 @@ class Separate:
             self._read(reader)
         for tag in [tag for tag in self._series if self._holds_text(tag, readers[0])]:
             self.left_out[tag] = "it holds text"
-            del self._series[tag], self.ledger.missing[tag]
+            del self._series[tag], self.row_counts.missing[tag]
         self.tags = tuple(self._series)
         self._sorted = [self._in_order(tag) for tag in self.tags]
         self._series.clear()
 
     def _holds_text(self, tag: str, reader: Reader) -> bool:
-        causes = set(self.ledger.missing.get(tag, ())) - {"empty", "sentinel", "bad quality"}
+        causes = set(self.row_counts.missing.get(tag, ())) - {"empty", "sentinel", "bad quality"}
         if tag in reader.plant.tags or all(map(is_state_word, causes)):
             return False
         return all(np.isnan(values).all() for _, values in self._series[tag])
 
     def _read(self, reader: Reader) -> None:
         parts: dict[Key, list[Part]] = defaultdict(list)
-        ledgers: dict[Key, Ledger] = defaultdict(Ledger)  # a tag's name is known only at the end
+        counts_by_tag: dict[Key, RowCounts] = defaultdict(RowCounts)  # named only at the end
         units: dict[Key, str] = {}
-        for batch in reader.batches(self.ledger):
+        for batch in reader.batches(self.row_counts):
             split = self._long if reader.layout.kind == "long" else self._pairs
-            for key, unit, part in split(reader, batch, ledgers):
+            for key, unit, part in split(reader, batch, counts_by_tag):
                 parts[key].append(part)
                 units.setdefault(key, unit)
                 if len(parts) > MAX_TAGS:
@@ -79,8 +79,8 @@ class Separate:
             if tag is None:
                 self.left_out[name] = "it is to be ignored"
                 continue
-            for cause, count in ledgers[key].missing[name].items():
-                self.ledger.miss(tag, cause, count)
+            for cause, count in counts_by_tag[key].missing[name].items():
+                self.row_counts.miss(tag, cause, count)
             if units[key]:
                 self.units.setdefault(tag, units[key])
             self._series[tag].append(self._joined(reader, tag, parts.pop(key), good))
@@ -94,17 +94,17 @@ class Separate:
         codes = [part.codes for part in parts if part.codes is not None]
         if codes and (column := reader.layout.series[0].quality) is not None:
             bad = reader.are_bad(np.concatenate(codes), column, good) & ~np.isnan(values)
-            self.ledger.miss(tag, "bad quality", bad.sum())
+            self.row_counts.miss(tag, "bad quality", bad.sum())
             values[bad] = np.nan
         way = -1 if np.sign(np.diff(times)).sum() < 0 else 1
-        zone = Zone(reader.plant.timezone, self.ledger)
+        zone = Zone(reader.plant.timezone, self.row_counts)
         return zone.to_utc(times[::way], local[::way]), values[::way]
 
     def _long(
-        self, reader: Reader, batch: Batch, ledgers: dict[Key, Ledger]
+        self, reader: Reader, batch: Batch, counts_by_tag: dict[Key, RowCounts]
     ) -> Iterator[tuple[Key, str, Part]]:
         layout, series = reader.layout, reader.layout.series[0]
-        batch, times, local = reader.timed(batch, layout.times[0], self.ledger)
+        batch, times, local = reader.timed(batch, layout.times[0], self.row_counts)
         names, codes = distinct(batch.columns[layout.tag or 0])
         sources, places = [""], np.zeros(len(codes), np.int64)
         if layout.source is not None:
@@ -119,26 +119,26 @@ class Separate:
             key = name, _ = names[codes[rows[0]]].strip(), sources[places[rows[0]]].strip()
             if not name or name.startswith("$RT_"):  # WinCC's marks of its own start and stop
                 where = reader.sheet.place(batch.lines[rows[0]])
-                self.ledger.skip("marker" if name else "no_tag", len(rows), where)
+                self.row_counts.skip("marker" if name else "no_tag", len(rows), where)
                 continue
             cells = Batch([column[start:stop]] * (series.column + 1), batch.lines[rows], 0.0)
-            values = reader.values(cells, series, name, ledgers[key])
+            values = reader.values(cells, series, name, counts_by_tag[key])
             unit = "" if layout.unit is None else batch.columns[layout.unit][rows[0]].as_py()
             quality = None if flags is None else flags[rows]
             yield key, str(unit or "").strip(), Part(times[rows], local[rows], values, quality)
 
     def _pairs(
-        self, reader: Reader, batch: Batch, ledgers: dict[Key, Ledger]
+        self, reader: Reader, batch: Batch, counts_by_tag: dict[Key, RowCounts]
     ) -> Iterator[tuple[Key, str, Part]]:
         for time in reader.layout.times:
             group = [series for series in reader.layout.series if series.time is time]
             columns = [*time.columns, *(series.column for series in group)]
             ended = np.logical_and.reduce([blanks(batch.columns[column]) for column in columns])
             part = batch.only(~ended) if ended.any() else batch
-            part, times, local = reader.timed(part, time, self.ledger)
+            part, times, local = reader.timed(part, time, self.row_counts)
             for series in group:
                 key = series.name, ""
-                values = reader.values(part, series, series.name, ledgers[key])
+                values = reader.values(part, series, series.name, counts_by_tag[key])
                 yield key, series.unit, Part(times, local, values)
 
     def _in_order(self, tag: str) -> tuple[Ints, Floats]:
@@ -146,7 +146,7 @@ class Separate:
         values = np.concatenate([values for _, values in self._series[tag]])
         order = np.argsort(times, kind="stable")
         last = np.diff(times[order], append=np.iinfo(np.int64).max) != 0
-        self.ledger.skip("superseded", (~last).sum(), tag)
+        self.row_counts.skip("superseded", (~last).sum(), tag)
         return times[order[last]], values[order[last]]
 
     def readings(self) -> Readings:

@@ -15,9 +15,9 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 
-from connectors.files.ledger import Ledger, place
-from monitor.arrays import Bools, Ints
-from monitor.errors import InputError
+from connectors.files.counts import RowCounts, place
+from monitor.core.arrays import Bools, Ints
+from monitor.core.errors import InputError
 from monitor.plant.inputs import DecimalMark
 
 BLOCK_ROWS = 16_384
@@ -61,7 +61,7 @@ class Sheet(ABC):
 
     @abstractmethod
     def batches(
-        self, ledger: Ledger, numeric: Collection[int] = (), decimal: DecimalMark = "point"
+        self, row_counts: RowCounts, numeric: Collection[int] = (), decimal: DecimalMark = "point"
     ) -> Iterator[Batch]:
         """Read from the start. Columns in `numeric` may come as numbers, which is faster."""
 
@@ -73,7 +73,7 @@ class Sheet(ABC):
     def place(self, line: int) -> str:
         return place(self.path, line, self.line_word)
 
-    def batch(self, rows: Sequence[Row], progress: float, ledger: Ledger) -> Batch:
+    def batch(self, rows: Sequence[Row], progress: float, row_counts: RowCounts) -> Batch:
         """Make a batch of rows that may be ragged."""
         width = len(self.names)
         for line, cells in rows:

@@ -10,20 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from connectors.assembler import Assembler
 from connectors.files.clocks import Zone
-from connectors.files.ledger import Ledger
+from connectors.files.counts import RowCounts
 from connectors.files.ordering import direction, in_time_order, usual_period
 from connectors.files.reader import Reader, settle_date_order
 from connectors.files.separate import Separate
 from connectors.files.sheet import BLOCK_ROWS
-from connectors.timestamps import LATEST, UNTIMED_START
-from connectors.vocabulary import plain
-from monitor.errors import InputError, listing, suggest
+from connectors.readings.assembler import Assembler
+from connectors.readings.timestamps import LATEST, UNTIMED_START
+from connectors.readings.vocabulary import plain
+from monitor.core.errors import InputError, listing, suggest
+from monitor.core.samples import Samples
+from monitor.core.times import SECOND, format_duration, iso
 from monitor.plant import Plant
 from monitor.plant.unit import MAX_NAME, MAX_TAGS
-from monitor.samples import Samples
-from monitor.times import SECOND, format_duration, iso
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".parquet", ".xlsx", ".jsonl", ".ndjson", ".gz")
 
@@ -34,7 +34,7 @@ class Table:
     def __init__(self, readers: list[Reader], plant: Plant) -> None:
         self._plant = plant
         self._notes = [note for reader in readers for note in reader.sheet.notes]
-        self._ledger = Ledger()
+        self._row_counts = RowCounts()
         self._spellings = {plain(tag): tag for tag in plant.tags}
         self._ignored = set(map(plain, plant.input.ignore))
         self._rows = 0
@@ -135,7 +135,7 @@ class Table:
             reasons = listing((f"{name!r:.40} ({why})" for name, why in self.left_out.items()), 4)
             hint = f" Left out: {reasons}." if reasons else ""
             if self._separate:
-                hint += "".join(f" {note}" for note in self._separate.ledger.notes())
+                hint += "".join(f" {note}" for note in self._separate.row_counts.notes())
             raise InputError(f"{path}: It has no column of numbers.{hint}")
         if len(self.tags) > MAX_TAGS:
             raise InputError(f"{path}: It has {len(self.tags):,} tags; the most is {MAX_TAGS:,}.")
@@ -171,7 +171,7 @@ class Table:
 
     def blocks(self) -> Iterator[Samples]:
         """Read the samples from the start."""
-        self._ledger = deepcopy(self._separate.ledger) if self._separate else Ledger()
+        self._row_counts = deepcopy(self._separate.row_counts) if self._separate else RowCounts()
         self._rows, self._span = 0, []
         for block in self._assembled(self._separate) if self._separate else self._wide():
             parts = -(-len(block) // BLOCK_ROWS)
@@ -181,9 +181,9 @@ class Table:
                 self._span = [*(self._span[:1] or [int(samples.times[0])]), int(samples.times[-1])]
                 yield samples
         self.progress = 1.0
-        unread = self._ledger.skipped["unreadable_time"]
+        unread = self._row_counts.skipped["unreadable_time"]
         if not self._rows or (not self._separate and unread > max(self._rows, 10)):
-            cause = " ".join(self._ledger.notes())
+            cause = " ".join(self._row_counts.notes())
             raise InputError(
                 f"{self._readers[0].sheet.path}: Too little of it is readable. {cause}"
             )
@@ -198,18 +198,18 @@ class Table:
             self.progress = np.searchsorted(times, block.times[-1]).item() / len(times)
             yield block
         for tag, count in zip(self.tags, assembler.stale.tolist(), strict=True):
-            self._ledger.miss(tag, "stale", count)
+            self._row_counts.miss(tag, "stale", count)
 
     def _wide(self) -> Iterator[Samples]:
         step = max(round((self._plant.sample_period or self.period or 1.0) * SECOND), 1)
         sizes = np.array([reader.sheet.path.stat().st_size for reader in self._readers])
-        zone = Zone(self._plant.timezone, self._ledger)
+        zone = Zone(self._plant.timezone, self._row_counts)
         recent: list[Samples] = []
         for number, reader in enumerate(self._readers):
-            blocks = reader.rows(self.tags, self._ledger)
+            blocks = reader.rows(self.tags, self._row_counts)
             if self.timed:
                 way = direction(self._heads[id(reader)])
-                blocks = in_time_order(blocks, way, zone, reader.sheet, self._ledger)
+                blocks = in_time_order(blocks, way, zone, reader.sheet, self._row_counts)
             earlier = Samples.join(recent) if recent and self.timed else None
             for rows in blocks:
                 done = sizes[:number].sum() + rows.progress * sizes[number]
@@ -230,14 +230,14 @@ class Table:
         before = earlier.values[at]
         equal = ((before == block.values) | (np.isnan(before) & np.isnan(block.values))).all(axis=1)
         same = equal & (earlier.times[at] == block.times)
-        self._ledger.skip("overlap", same.sum(), str(reader.sheet.path))
+        self._row_counts.skip("overlap", same.sum(), str(reader.sheet.path))
         behind = ~same & (block.times <= earlier.times[-1])
-        self._ledger.remark("overlapping", behind.sum(), str(reader.sheet.path))
+        self._row_counts.remark("overlapping", behind.sum(), str(reader.sheet.path))
         return block[~same]
 
     def summary(self) -> dict[str, Any]:
         """Return JSON about what `blocks` has read, with sentences for the user in "notes"."""
-        notes = self._notes + self._ledger.notes()
+        notes = self._notes + self._row_counts.notes()
         if self._separate and self.period and not self._plant.sample_period:
             notes.append(
                 f"Put the readings on a grid of {format_duration(self.period)}. "
@@ -253,7 +253,7 @@ class Table:
             "start": iso(self._span[0]) if self._span else None,
             "end": iso(self._span[-1]) if self._span else None,
             "left_out": self.left_out,
-            **self._ledger.summary(),
+            **self._row_counts.summary(),
             "notes": notes,
         }
 

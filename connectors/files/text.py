@@ -13,14 +13,14 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
+from connectors.files.counts import RowCounts, place
 from connectors.files.decoding import SheetOfText, Text
 from connectors.files.heading import HEAD_ROWS, find_heading, kind
-from connectors.files.ledger import Ledger, place
 from connectors.files.sheet import Batch, Row
-from monitor.errors import InputError
+from monitor.core.errors import InputError
+from monitor.core.samples import fold
 from monitor.plant import Plant
 from monitor.plant.inputs import DecimalMark
-from monitor.samples import fold
 
 TEP_TAGS = (*(f"XMEAS_{i}" for i in range(1, 42)), *(f"XMV_{i}" for i in range(1, 12)))
 
@@ -103,10 +103,10 @@ class Delimited(SheetOfText):
         return "\n" in cell and cell.rpartition('"')[2].count(self._separator) >= self._width - 1
 
     def batches(
-        self, ledger: Ledger, numeric: Collection[int] = (), decimal: DecimalMark = "point"
+        self, row_counts: RowCounts, numeric: Collection[int] = (), decimal: DecimalMark = "point"
     ) -> Iterator[Batch]:
         if self._turned:
-            yield self.batch(self._turned, 1.0, ledger)
+            yield self.batch(self._turned, 1.0, row_counts)
             return
         line = self._skip + 1
         for data, progress, columns in self._parsed(numeric, decimal):
@@ -118,8 +118,8 @@ class Delimited(SheetOfText):
             rows = list(self._rows(data.decode(), line))
             needed = min(self._width, len(self.names))
             short = [at for at, cells in rows if 1 < len(cells) < needed and any(cells)]
-            ledger.remark("short", len(short), self.place(short[0]) if short else "")
-            yield self.batch(rows, progress, ledger)
+            row_counts.remark("short", len(short), self.place(short[0]) if short else "")
+            yield self.batch(rows, progress, row_counts)
             line += data.count(b"\n")
 
     def _parsed(

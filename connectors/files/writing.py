@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from monitor.errors import InputError
-from monitor.samples import Samples
+from monitor.core.errors import InputError
+from monitor.core.samples import Samples
 
 
 def as_text(cell: str) -> str:

@@ -4,12 +4,11 @@ import os
 import re
 import ssl
 from dataclasses import dataclass, field
-from urllib.parse import quote, urlsplit
+from pathlib import Path
+from urllib.parse import urlsplit
 
-from connectors.plantfile import PlantFile, blaming
-from monitor.plant import Plant
-from monitor.plant.mqtt import PORTS, MqttSettings
-from monitor.plant.settings import SettingError
+from connectors.mqtt.settings import PORTS, MqttSettings
+from monitor.core.errors import SettingError, blaming
 
 
 @dataclass(frozen=True)
@@ -24,10 +23,9 @@ class Broker:
     tls: ssl.SSLContext | None = field(compare=False)
 
     @classmethod
-    def of(cls, file: PlantFile) -> "Broker":
+    def of(cls, settings: MqttSettings | None, file: Path) -> "Broker":
         """Read the password and certificates that a plant file names."""
-        with blaming(file.path):
-            settings = file.plant.mqtt
+        with blaming(file):
             if settings is None or not settings.topics:
                 problem = 'Name the topics of the samples, such as topics = ["plant/unit/samples"].'
                 raise SettingError(["mqtt", "topics"], problem)
@@ -38,39 +36,26 @@ class Broker:
                 url.hostname or "",
                 url.port or PORTS[url.scheme],
                 _password(file, settings),
-                tuple(_read(file, key) for key in keys),
+                tuple(_read(file, settings, key) for key in keys),
                 _tls(file, settings) if url.scheme == "mqtts" else None,
             )
 
 
-def output_topic(plant: Plant, leaf: str) -> str:
-    """Return the topic on which a unit publishes its events, its status or a stage's values."""
-    settings = plant.mqtt or MqttSettings()
-    if leaf == "events" and settings.events_topic:
-        return settings.events_topic
-    return f"{settings.output_topic or f'plantwatch/{_level(plant.name)}'}/{_level(leaf)}"
+def _beside(file: Path, name: str) -> Path:
+    return file.parent / Path(name).expanduser()
 
 
-def _level(name: str) -> str:
-    """Make one level of a topic from any text.
-
-    >>> _level("Kühler 2/3 #1")
-    'Kühler 2%2F3 %231'
-    """
-    return "".join(quote(c, safe="") if c in "/+#%" or not c.isprintable() else c for c in name)
-
-
-def _read(file: PlantFile, key: str) -> bytes:
-    path = file.beside(getattr(file.plant.mqtt, key))
+def _read(file: Path, settings: MqttSettings, key: str) -> bytes:
+    path = _beside(file, getattr(settings, key))
     try:
         return path.read_bytes()
     except OSError as error:
         raise SettingError(["mqtt", key], f"Cannot read {path}: {error.strerror}.") from None
 
 
-def _password(file: PlantFile, settings: MqttSettings) -> str | None:
+def _password(file: Path, settings: MqttSettings) -> str | None:
     if settings.password_file:
-        text = _read(file, "password_file").decode("utf-8-sig", errors="replace")
+        text = _read(file, settings, "password_file").decode("utf-8-sig", errors="replace")
         return re.sub(r"[\r\n]+$", "", text)
     if settings.password_env and settings.password_env not in os.environ:
         # The name is not quoted, in case it is the password itself.
@@ -78,16 +63,16 @@ def _password(file: PlantFile, settings: MqttSettings) -> str | None:
     return os.environ[settings.password_env] if settings.password_env else None
 
 
-def _tls(file: PlantFile, settings: MqttSettings) -> ssl.SSLContext:
+def _tls(file: Path, settings: MqttSettings) -> ssl.SSLContext:
     try:
-        authority = file.beside(settings.ca_file) if settings.ca_file else None
+        authority = _beside(file, settings.ca_file) if settings.ca_file else None
         context = ssl.create_default_context(cafile=authority)
     except OSError:
         raise SettingError(["mqtt", "ca_file"], "It is not a certificate in PEM form.") from None
     if settings.cert_file:
-        key = file.beside(settings.key_file) if settings.key_file else None
+        key = _beside(file, settings.key_file) if settings.key_file else None
         try:
-            context.load_cert_chain(file.beside(settings.cert_file), key, password="")
+            context.load_cert_chain(_beside(file, settings.cert_file), key, password="")
         except OSError:
             problem = "It must be a PEM certificate, with a matching key that has no passphrase."
             raise SettingError(["mqtt", "cert_file"], problem) from None

@@ -24,7 +24,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from connectors.mqtt.broker import Broker
 from connectors.payloads import Message
-from connectors.store import Delivery
+from connectors.storage.store import Delivery
 
 WINDOW = 60_000  # unacknowledged messages; with few, a burst would overflow the broker's queue
 MAX_PACKET = 64 * 2**20  # an MQTT 5 broker does not even send a larger one

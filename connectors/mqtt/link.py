@@ -10,7 +10,7 @@ from structlog.typing import FilteringBoundLogger
 
 from connectors.mqtt.broker import Broker
 from connectors.mqtt.client import Client, refuses_version5
-from connectors.store import Delivery
+from connectors.storage.store import Delivery
 
 STEADY = 10.0  # seconds after which a connection counts as having worked
 

@@ -5,13 +5,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from connectors.assembler import NEVER, Assembler, Readings
 from connectors.payloads.parts import Part
-from monitor.arrays import Ints
+from connectors.readings.assembler import NEVER, Assembler, Readings
+from monitor.core.arrays import Ints
+from monitor.core.samples import Samples
+from monitor.core.stored import Tree
+from monitor.core.times import SECOND
 from monitor.plant import Plant
-from monitor.samples import Samples
-from monitor.stored import Tree
-from monitor.times import SECOND
 
 MOST_WAITING = 20_000  # readings; a stream played faster than this in `max_delay` waits less
 _SOME_TIME = NEVER + 1  # marks a tag that has a value, but has not reported on the grid

@@ -4,6 +4,7 @@ import math
 import zlib
 from array import array
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,11 +14,11 @@ from connectors.payloads.names import Names
 from connectors.payloads.parts import MAX_BYTES, Message, Part, Reading, RefusedError, Role
 from connectors.payloads.sparkplug import NAMESPACE, Sparkplug
 from connectors.payloads.timeline import Timeline
-from connectors.timestamps import DAY
-from connectors.values import HUGE, parse_value
+from connectors.readings.timestamps import DAY
+from connectors.readings.values import HUGE, parse_value
+from monitor.core.samples import Samples, fold
+from monitor.core.stored import Tree
 from monitor.plant import Plant
-from monitor.samples import Samples, fold
-from monitor.stored import Tree
 
 __all__ = ["MAX_BYTES", "Decoder", "Message"]
 
@@ -32,14 +33,14 @@ class Decoder:
     changes nothing.
     """
 
-    def __init__(self, plant: Plant) -> None:
+    def __init__(self, plant: Plant, topics: Sequence[str] = ()) -> None:
         self.rejected: Counter[str] = Counter()
         """Messages or readings that were out of order or gave nothing, by a reason from a small
         fixed set."""
         self.requests: list[tuple[str, bytes]] = []
         """Topics and payloads that the caller should publish once, at QoS 0, and remove."""
         self._plant, self._settings = plant, plant.input
-        self._filters = plant.mqtt.topics if plant.mqtt else ()
+        self._filters = topics
         self._names = Names(plant)
         self._clock = Clock(plant)
         self._collector = Collector(plant)

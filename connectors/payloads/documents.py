@@ -9,12 +9,12 @@ from typing import Any
 
 from pydantic_core import from_json
 
-from connectors import vocabulary
 from connectors.payloads.names import Names
 from connectors.payloads.parts import MAX_DEPTH, MAX_READINGS, Reading, RefusedError
-from connectors.timestamps import DAY, LATEST, epoch_unit, parse_time, zone_offsets
-from connectors.values import is_bad_word, is_good, is_state_word, quality_code
-from connectors.vocabulary import word
+from connectors.readings import vocabulary
+from connectors.readings.timestamps import DAY, LATEST, epoch_unit, parse_time, zone_offsets
+from connectors.readings.values import is_bad_word, is_good, is_state_word, quality_code
+from connectors.readings.vocabulary import word
 from monitor.plant import Plant
 from monitor.plant.inputs import DateOrder
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from connectors.payloads.parts import RefusedError
-from connectors.vocabulary import VALUE, plain
+from connectors.readings.vocabulary import VALUE, plain
 from monitor.plant import Plant
 from monitor.plant.unit import MAX_NAME, MAX_TAGS
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from connectors.payloads.parts import MAX_READINGS, Message, Reading, RefusedError
-from connectors.timestamps import LATEST
+from connectors.readings.timestamps import LATEST
+from monitor.core.stored import Tree
+from monitor.core.times import SECOND
 from monitor.plant.unit import MAX_TAGS
-from monitor.stored import Tree
-from monitor.times import SECOND
 
 NAMESPACE = "spBv1.0/"
 REBIRTH_INTERVAL = 30 * SECOND

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from connectors.assembler import NEVER
 from connectors.payloads.collector import Collector
 from connectors.payloads.parts import Part
-from connectors.timestamps import DAY
-from monitor.operation import GAP
+from connectors.readings.assembler import NEVER
+from connectors.readings.timestamps import DAY
+from monitor.core.stored import Tree
+from monitor.core.times import SECOND, iso
 from monitor.plant import Plant
-from monitor.stored import Tree
-from monitor.times import SECOND, iso
+from monitor.stages.operation import GAP
 
 REMEMBERED = 2048  # the digests of between once and twice so many messages are kept
 FEW = 3  # successive times that confirm a gap

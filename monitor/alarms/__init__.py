@@ -1,1 +1,1 @@
-"""From verdicts to alarms: delays, the operator's actions, and events."""
+"""From verdicts to events: the alarms that stand, and what operators do with them."""

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from monitor.alarms.verdicts import Category
 from monitor.plant.settings import Priority
+from monitor.stages.verdicts import Category
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from monitor.alarms.actions import Action, Inspection
-from monitor.alarms.board import Board
-from monitor.alarms.delays import Change, Debouncer
+from monitor.alarms.active import ActiveAlarms
 from monitor.alarms.events import Event
-from monitor.alarms.verdicts import Delays, Finding, Verdict
-from monitor.arrays import Ints
-from monitor.errors import InputError, listing, suggest
+from monitor.core.actions import Action, Inspection
+from monitor.core.arrays import Ints
+from monitor.core.errors import InputError, listing, suggest
+from monitor.core.stored import Tree
+from monitor.core.times import SECOND, clock_time, format_duration, iso
 from monitor.plant import Plant
-from monitor.stored import Tree
-from monitor.times import SECOND, clock_time, format_duration, iso
+from monitor.stages.delays import Change, Debouncer
+from monitor.stages.verdicts import Delays, Finding, Verdict
 
 Judgement = tuple[str, Delays, Sequence[Verdict]]
 """A source's name, its delays, and its verdicts on a block."""
@@ -28,11 +28,11 @@ class AlarmManager:
 
     def __init__(self, plant: Plant) -> None:
         self.plant = plant
-        self.board = Board(plant)
+        self.active = ActiveAlarms(plant)
         self._sources: dict[str, Debouncer] = {}
 
     def drain(self) -> list[Event]:
-        events, self.board.events = self.board.events, []
+        events, self.active.events = self.active.events, []
         return events
 
     def judge(self, first: int, times: Ints, judgements: Sequence[Judgement]) -> None:
@@ -52,23 +52,23 @@ class AlarmManager:
             done = row
             self.move_to(int(times[row]), first + row)
             if finding is None:
-                self.board.release(key, source)
+                self.active.release(key, source)
                 continue
             if not isinstance(finding, Finding):
                 finding = self._explain(change, finding)
-            self.board.hold(key, source, replace(finding, stages=finding.stages or (source,)))
+            self.active.hold(key, source, replace(finding, stages=finding.stages or (source,)))
         self._pass_time(first, times, done, len(times))
 
     def move_to(self, time: int, sample: int) -> None:
         """Set the time and sample number of the events that follow."""
-        self.board.now, self.board.sample = time, sample
+        self.active.now, self.active.sample = time, sample
 
     def withdraw(self, source: str, why: str, keys: Container[str] | None = None) -> None:
         """Clear a source's alarms, or just these, for a reason other than normal readings."""
-        for key in [*self._source(source).pending, *self.board.alarms]:
+        for key in [*self._source(source).pending, *self.active.alarms]:
             if keys is None or key in keys:
                 self._source(source).forget(key)
-                self.board.release(key, source, why)
+                self.active.release(key, source, why)
 
     def withdraw_all_but(self, sources: Container[str], why: str) -> None:
         """Clear the alarms of sources that are gone, since nothing else ever would."""
@@ -78,76 +78,76 @@ class AlarmManager:
 
     def act(self, action: Action) -> None:
         """Carry out an operator's action, or say why not and change nothing."""
-        board, target = self.board, action.target
+        active, target = self.active, action.target
         details: dict[str, Any] = {"by": action.by, "note": action.note}
 
         def saying(words: str) -> str:
             by = f" by {action.by}" if action.by else ""
-            return f"{board.name(target)} was {words}{by}."
+            return f"{active.name(target)} was {words}{by}."
 
-        known = list(dict.fromkeys([*board.alarms, *board.shelved, *_STANDING]))
-        alarm = board.find(target)
+        known = list(dict.fromkeys([*active.alarms, *active.shelved, *_STANDING]))
+        alarm = active.find(target)
         match action.verb:
             case "acknowledge":
-                _require(target, list(board.alarms), "a current alarm")
+                _require(target, list(active.alarms), "a current alarm")
                 if not alarm.acknowledged:
                     alarm.acknowledged = True
-                    board.emit("acknowledged", alarm, saying("acknowledged"), details)
+                    active.emit("acknowledged", alarm, saying("acknowledged"), details)
             case "shelve":
                 _require(target, known, "a current alarm")
-                until = board.shelved[target] = self._end_of_shelving(action)
+                until = active.shelved[target] = self._end_of_shelving(action)
                 words = f"shelved until {clock_time(until, action.time, self.plant.timezone)}"
-                board.emit("shelved", alarm, saying(words), details | {"until": iso(until)})
+                active.emit("shelved", alarm, saying(words), details | {"until": iso(until)})
             case "unshelve":
-                _require(target, list(board.shelved), "shelved")
-                del board.shelved[target]
-                board.bring_back(target, "unshelved", saying("unshelved"), details)
-            case "remove_from_service" if target not in board.out_of_service:
+                _require(target, list(active.shelved), "shelved")
+                del active.shelved[target]
+                active.bring_back(target, "unshelved", saying("unshelved"), details)
+            case "remove_from_service" if target not in active.out_of_service:
                 _require(target, [*known, *self.plant.inputs], "a current alarm or a tag")
-                board.out_of_service.append(target)
-                board.emit("out_of_service", alarm, saying("taken out of service"), details)
+                active.out_of_service.append(target)
+                active.emit("out_of_service", alarm, saying("taken out of service"), details)
                 self._clear_tag(target, "Taken out of service", ("instrument", "data"))
             case "return_to_service":
-                _require(target, board.out_of_service, "out of service")
-                board.out_of_service.remove(target)
-                board.bring_back(target, "in_service", saying("returned to service"), details)
+                _require(target, active.out_of_service, "out of service")
+                active.out_of_service.remove(target)
+                active.bring_back(target, "in_service", saying("returned to service"), details)
         if not alarm.active:  # someone has now seen that it came and went
-            board.alarms.pop(target, None)
-        board.expire()
+            active.alarms.pop(target, None)
+        active.expire()
 
     def note(self, kind: str, message: str, details: Mapping[str, Any]) -> None:
         """Record something that was done to the unit as a whole."""
-        self.board.emit(kind, self.board.find(""), message, details)
+        self.active.emit(kind, self.active.find(""), message, details)
 
     def record(self, inspection: Inspection, details: Mapping[str, Any]) -> None:
         """Note an inspection. Whatever it found, the instrument is sound from here on."""
         found = "had failed, and is repaired" if inspection.failed else "is sound"
         message = f"{self.plant.label(inspection.tag)} was inspected: it {found}."
         facts = {"failed": inspection.failed, "by": inspection.by, "note": inspection.note}
-        about = self.board.describe(
+        about = self.active.describe(
             f"instrument:{inspection.tag}", Finding("instrument", (inspection.tag,), message)
         )
-        self.board.emit("inspected", about, details={**facts, **details})
+        self.active.emit("inspected", about, details={**facts, **details})
         self._clear_tag(inspection.tag, "Inspected", ("instrument",))
 
     def listing(self) -> list[dict[str, Any]]:
         """Return the current alarms as JSON, the most urgent first."""
-        board, urgency = self.board, ("high", "medium", "low")
+        active, urgency = self.active, ("high", "medium", "low")
         alarms = sorted(
-            board.alarms.values(),
+            active.alarms.values(),
             key=lambda a: (not a.active, a.acknowledged, urgency.index(a.priority), -a.since),
         )
         return [
             {
                 "unit": self.plant.name,
                 "alarm": alarm.key,
-                "state": board.state(alarm),
+                "state": active.state(alarm),
                 "active": alarm.active,
                 "acknowledged": alarm.acknowledged,
                 "category": alarm.category,
                 "priority": alarm.priority,
                 "since": iso(alarm.since),
-                "shelved_until": iso(until) if (until := board.shelved.get(alarm.key)) else None,
+                "shelved_until": iso(until) if (until := active.shelved.get(alarm.key)) else None,
                 "chattering": any(source.chatters(alarm.key) for source in self._sources.values()),
                 "tags": list(alarm.tags),
                 "stages": list(alarm.stages),
@@ -159,15 +159,15 @@ class AlarmManager:
 
     def held_back(self) -> dict[str, Any]:
         """Return as JSON what is shelved or out of service, whether or not it is in alarm."""
-        shelved = {key: iso(until) for key, until in self.board.shelved.items()}
-        return {"shelved": shelved, "out_of_service": list(self.board.out_of_service)}
+        shelved = {key: iso(until) for key, until in self.active.shelved.items()}
+        return {"shelved": shelved, "out_of_service": list(self.active.out_of_service)}
 
     def save(self) -> Tree:
         sources = {name: source.save() for name, source in self._sources.items()}
-        return {"board": self.board.save(), "sources": sources}
+        return {"board": self.active.save(), "sources": sources}
 
     def restore(self, state: Tree) -> None:
-        self.board.restore(state["board"])
+        self.active.restore(state["board"])
         for name, saved in state["sources"].items():
             self._source(name).restore(saved)
 
@@ -181,13 +181,13 @@ class AlarmManager:
         return self._sources[name]
 
     def _pass_time(self, first: int, times: Ints, start: int, stop: int) -> None:
-        while (deadline := self.board.deadline()) is not None:
+        while (deadline := self.active.deadline()) is not None:
             due = np.flatnonzero(times[start:stop] >= deadline)
             if not len(due):
                 return
             start += int(due[0])
             self.move_to(int(times[start]), first + start)
-            self.board.expire()
+            self.active.expire()
 
     def _end_of_shelving(self, action: Action) -> int:
         longest = self.plant.alarms.max_shelve
@@ -199,18 +199,18 @@ class AlarmManager:
         return action.time + round(action.duration * SECOND)
 
     def _clear_tag(self, tag: str, why: str, categories: Container[str]) -> None:
-        for alarm in list(self.board.alarms.values()):
+        for alarm in list(self.active.alarms.values()):
             if alarm.category in categories and alarm.concerns(tag):
                 for source in list(alarm.holders):
                     self.withdraw(source, why, [alarm.key])
-                self.board.alarms.pop(alarm.key, None)  # it was dealt with, so it was seen
+                self.active.alarms.pop(alarm.key, None)  # it was dealt with, so it was seen
 
     def _explain(self, change: Change, explain: Callable[[int], Finding]) -> Finding:
         try:
             return explain(change.row)
         except Exception as error:  # noqa: BLE001 - the alarm matters more than its explanation
             message = f"The {change.key} alarm was raised, but its diagnosis failed: {error!r:.300}"
-            return Finding(self.board.find(change.key).category, (), message)
+            return Finding(self.active.find(change.key).category, (), message)
 
 
 def _require(target: str, choices: Sequence[str], what: str) -> None:

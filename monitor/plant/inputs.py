@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import field_validator
 
-from monitor.errors import InputError
+from monitor.core.errors import InputError
 from monitor.plant.settings import Duration, Settings
 
 DateOrder = Literal["dmy", "mdy", "ymd"]

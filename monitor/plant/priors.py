@@ -6,8 +6,8 @@ from typing import Self
 
 from pydantic import model_validator
 
-from monitor.errors import InputError, listing
-from monitor.plant.settings import SettingError, Settings
+from monitor.core.errors import InputError, SettingError, listing
+from monitor.plant.settings import Settings
 
 CORNERS = {"uniform": (0, 0, 1, 1), "triangular": (0, 1, 1, 2), "trapezoidal": (0, 1, 2, 3)}
 

@@ -1,6 +1,5 @@
 """The base of every table in a plant file, and how a mistake in one is worded."""
 
-import json
 import re
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
@@ -14,8 +13,8 @@ from pydantic import (
     model_validator,
 )
 
-from monitor.errors import InputError, listing, suggest
-from monitor.times import DAY, parse_duration
+from monitor.core.errors import SettingError, listing, suggest
+from monitor.core.times import DAY, parse_duration
 
 
 def _seconds(value: object) -> object:
@@ -30,23 +29,6 @@ Duration = Annotated[
 """Seconds, written as a number or as text such as "3min"."""
 
 Priority = Literal["low", "medium", "high"]
-
-
-class SettingError(InputError):
-    """A mistake at a key of the plant file. Raised in a table, the key is relative to it."""
-
-    def __init__(self, key: Sequence[str | int], problem: str) -> None:
-        super().__init__(tuple(key), problem)
-        self.key = tuple(key)
-        self.problem = problem
-
-    def __str__(self) -> str:
-        parts = (f"[{part}]" if isinstance(part, int) else f".{_toml(part)}" for part in self.key)
-        return f"{''.join(parts).removeprefix('.')}: {self.problem}" if self.key else self.problem
-
-
-def _toml(key: str) -> str:
-    return key if re.fullmatch(r"[\w-]+", key) else json.dumps(key, ensure_ascii=False)
 
 
 class Settings(BaseModel):

@@ -4,9 +4,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from monitor.errors import InputError
+from monitor.core.errors import InputError, SettingError
 from monitor.plant.priors import Prior
-from monitor.plant.settings import Duration, Priority, SettingError, Settings
+from monitor.plant.settings import Duration, Priority, Settings
 
 
 def _check_sigma(value: object) -> object:

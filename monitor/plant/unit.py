@@ -1,4 +1,4 @@
-"""A whole plant file."""
+"""What a plant file says of the unit itself."""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -7,13 +7,12 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from pydantic import Field, field_validator, model_validator
 
-from monitor.equations import Expression, names, parse_condition, parse_equation
-from monitor.errors import InputError, suggest
+from monitor.core.errors import InputError, SettingError, suggest
+from monitor.plant.equations import Expression, names, parse_condition, parse_equation
 from monitor.plant.inputs import InputSettings
-from monitor.plant.mqtt import MqttSettings
-from monitor.plant.settings import Duration, SettingError, Settings
+from monitor.plant.monitoring import AdaptationSettings, AlarmSettings
+from monitor.plant.settings import Duration, Settings
 from monitor.plant.tags import Tag
-from monitor.plant.watching import AdaptationSettings, AlarmSettings
 
 MAX_TAGS = 20_000
 MAX_NAME = 500
@@ -50,8 +49,6 @@ class Plant(Settings):
     """With this table, the process models follow slow drift."""
     correlations: tuple[tuple[str, str, Annotated[float, Field(gt=-1, lt=1)]], ...] = ()
     """Correlations between the errors of pairs of meters."""
-    mqtt: MqttSettings | None = None
-    """Where samples come from and events go. `run` needs it."""
     input: InputSettings = Field(default_factory=InputSettings)
     """How to read files and messages, where they do not say so themselves."""
     alarms: AlarmSettings = Field(default_factory=AlarmSettings)

@@ -9,24 +9,23 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from pydantic import Field
 
-from monitor.alarms.actions import Inspection
-from monitor.alarms.delays import CHATTER_HOLD
-from monitor.alarms.verdicts import Finding, Verdict
-from monitor.arrays import Bools, Floats, Ints, rounded
-from monitor.balances.flowsheet import Flowsheet, equations_of
-from monitor.balances.noise import Noise
-from monitor.balances.solver import Solution, Solver
-from monitor.balances.suspects import INSTRUMENT, LEAK, Flag, Suspects, without
-from monitor.equations import names
-from monitor.errors import listing, suggest
-from monitor.history import History
+from monitor.core.actions import Inspection
+from monitor.core.arrays import Bools, Floats, Ints, rounded
+from monitor.core.errors import SettingError, listing, suggest
+from monitor.core.stored import Tree
+from monitor.methods.balances.flowsheet import Flowsheet, equations_of
+from monitor.methods.balances.noise import Noise
+from monitor.methods.balances.solver import Solution, Solver
+from monitor.methods.balances.suspects import INSTRUMENT, LEAK, Flag, Suspects, without
 from monitor.plant import Plant, Settings
-from monitor.plant.settings import SettingError
+from monitor.plant.equations import names
 from monitor.stages.base import Block, Report, Result, Stage
-from monitor.stored import Tree
+from monitor.stages.delays import CHATTER_HOLD
+from monitor.stages.history import History
+from monitor.stages.verdicts import Finding, Verdict
 
 if TYPE_CHECKING:
-    from monitor.balances.periods import Periods
+    from monitor.methods.balances.periods import Periods
 
 UNSOLVED = "balances:unsolved"
 
@@ -120,15 +119,15 @@ class Balancing(Stage[B]):
         return Suspects(self.sheet, self.common.leaks)
 
     def fit(self, history: History) -> Sequence[str]:
-        from monitor.balances.learning import learn  # loads numba
+        from monitor.methods.balances.learning import learn  # loads numba
 
-        lesson = learn(self.sheet, history.values, self.suspects.mask, self.common.offsets)
-        self.learned = lesson.learned
+        found = learn(self.sheet, history.values, self.suspects.mask, self.common.offsets)
+        self.learned = found.learned
         both = self.name == "bayes" and "reconcile" in (self.plant.stages or ["reconcile"])
-        return () if both else lesson.warnings
+        return () if both else found.warnings
 
     def start(self) -> None:
-        from monitor.balances.periods import Averager
+        from monitor.methods.balances.periods import Averager
 
         self.noise = Noise(self.sheet, self.learned)
         sources = [*self.sheet.tags, *self.sheet.inventories]

@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
 
-from monitor.alarms.actions import Inspection
-from monitor.alarms.verdicts import Delays, Verdict
-from monitor.arrays import Bools, Floats, Ints
-from monitor.history import History
+from monitor.core.actions import Inspection
+from monitor.core.arrays import Bools, Floats, Ints
+from monitor.core.stored import Tree
 from monitor.plant import Plant, Settings
-from monitor.stored import Tree
+from monitor.stages.history import History
+from monitor.stages.verdicts import Delays, Verdict
 
 if TYPE_CHECKING:
-    from monitor.multivariate.diagnosis import Departures
+    from monitor.methods.multivariate.diagnosis import Departures
 
 
 class Reading(NamedTuple):

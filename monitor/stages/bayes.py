@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from monitor.alarms.actions import Inspection
-from monitor.arrays import Floats, Ints, rounded
-from monitor.balances.noise import mean_inflation
-from monitor.balances.suspects import INSTRUMENT, Suspects
+from monitor.core.actions import Inspection
+from monitor.core.arrays import Floats, Ints, rounded
+from monitor.core.stored import Tree
+from monitor.core.times import SECOND
+from monitor.methods.balances.noise import mean_inflation
+from monitor.methods.balances.suspects import INSTRUMENT, Suspects
+from monitor.methods.reliability.lifetimes import YEAR, Lifetimes, failed_by
 from monitor.plant import Duration
-from monitor.reliability.lifetimes import YEAR, Lifetimes, failed_by
 from monitor.stages.balancing import BalanceSettings, Balancing, Work
 from monitor.stages.base import Block, Reading, Result
-from monitor.stored import Tree
-from monitor.times import SECOND
 
 if TYPE_CHECKING:
-    from monitor.balances.periods import Periods
-    from monitor.reliability.accumulated import Evidence
+    from monitor.methods.balances.periods import Periods
+    from monitor.methods.reliability.accumulated import Evidence
 
 CLEARED_ODDS = 1e-4  # of its usual odds, for a meter that has twice been blamed in vain
 
@@ -71,8 +71,8 @@ class Bayes(Balancing[BayesSettings]):
         return Suspects(self.sheet, () if self.settings.form == "published" else self.common.leaks)
 
     def start(self) -> None:
-        from monitor.reliability.accumulated import Accumulated  # loads numba
-        from monitor.reliability.published import Published
+        from monitor.methods.reliability.accumulated import Accumulated  # loads numba
+        from monitor.methods.reliability.published import Published
 
         super().start()
         settings, meters = self.settings, self.suspects.meters
@@ -102,7 +102,7 @@ class Bayes(Balancing[BayesSettings]):
 
     def _worth(self) -> Floats:
         """Return, by the periods in a sum, what its information is to be multiplied by."""
-        from monitor.reliability.evidence import HORIZON
+        from monitor.methods.reliability.evidence import HORIZON
 
         periods = np.maximum(np.arange(HORIZON * self.settings.memory), 1.0)
         samples = periods * self.common.period
@@ -169,7 +169,7 @@ class Bayes(Balancing[BayesSettings]):
     def _evidence(
         self, periods: "Periods", times: Ints, scores: Floats, information: Floats
     ) -> "Evidence":
-        from monitor.reliability.accumulated import Evidence
+        from monitor.methods.reliability.accumulated import Evidence
 
         settings, lifetimes, meters = self.settings, self._lifetimes, len(self.suspects.meters)
         sizes = settings.size * periods.sample_sigmas.take(self.suspects.variables, axis=1)

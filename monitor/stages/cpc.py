@@ -6,11 +6,11 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from monitor.history import History
-from monitor.multivariate.cpc import Window, slide
-from monitor.multivariate.pca import Projection, project, t2_limit
+from monitor.methods.multivariate.cpc import Window, slide
+from monitor.methods.multivariate.pca import Projection, project, t2_limit
 from monitor.plant import Plant, Settings
 from monitor.stages.base import Block, Detector, Result
+from monitor.stages.history import History
 
 
 class CpcSettings(Settings):

@@ -7,14 +7,14 @@ from typing import Annotated, Any, Literal, cast
 import numpy as np
 from pydantic import Field
 
-from monitor.arrays import Floats, filled, rounded
-from monitor.history import TREND_DOUBT, History
-from monitor.latent.means import largest_normal_limit
-from monitor.latent.powers import SHORTEST, Powers, Sums, sum_powers
-from monitor.multivariate.cusum import CusumModel, accumulate, correlation_time, cusum_limit
+from monitor.core.arrays import Floats, filled, rounded
+from monitor.core.times import SECOND, iso
+from monitor.methods.latent.means import largest_normal_limit
+from monitor.methods.latent.powers import SHORTEST, Powers, Sums, sum_powers
+from monitor.methods.multivariate.cusum import CusumModel, accumulate, correlation_time, cusum_limit
 from monitor.plant import Plant, Settings
 from monitor.stages.base import Block, Detector, Result
-from monitor.times import SECOND, iso
+from monitor.stages.history import TREND_DOUBT, History
 
 _DIRECTIONS = ("forward", "backward")
 

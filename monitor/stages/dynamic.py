@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from pydantic import Field
 
-from monitor.arrays import Floats
-from monitor.history import History
-from monitor.multivariate.baseline import at_least, precision_of, principal_components
-from monitor.multivariate.diagnosis import Departures
-from monitor.multivariate.dynamic import (
+from monitor.core.arrays import Floats
+from monitor.core.stored import Tree
+from monitor.methods.multivariate.baseline import at_least, precision_of, principal_components
+from monitor.methods.multivariate.diagnosis import Departures
+from monitor.methods.multivariate.dynamic import (
     Filter,
     Predictor,
     joint_precision,
@@ -20,7 +20,7 @@ from monitor.multivariate.dynamic import (
 )
 from monitor.plant import Settings
 from monitor.stages.base import Block, Detector, Result
-from monitor.stored import Tree
+from monitor.stages.history import History
 
 _ROWS_FOR_WEIGHTS = 3000
 _NO_DETAIL = np.zeros((0, 0, 2))

@@ -6,11 +6,11 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from monitor.history import History
-from monitor.multivariate.pca import Projection, spe_limit, t2_and_spe, t2_limit
+from monitor.core.errors import SettingError
+from monitor.methods.multivariate.pca import Projection, spe_limit, t2_and_spe, t2_limit
 from monitor.plant import Plant, Settings
-from monitor.plant.settings import SettingError
 from monitor.stages.base import Block, Detector, Result
+from monitor.stages.history import History
 
 
 class PcaSettings(Settings):

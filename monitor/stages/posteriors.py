@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monitor.arrays import Floats
-from monitor.balances.flowsheet import Flowsheet
-from monitor.balances.snapshot import Snapshot
-from monitor.balances.solver import UnsolvedError
+from monitor.core.arrays import Floats
+from monitor.methods.balances.flowsheet import Flowsheet
+from monitor.methods.balances.snapshot import Snapshot
+from monitor.methods.balances.solver import UnsolvedError
+from monitor.methods.sampling import Metric
 from monitor.plant import Plant
-from monitor.sampling import Metric
 from monitor.stages.base import Reading
 
 PER_TAG = {
@@ -45,10 +45,10 @@ class Sampling:
 
     def numbers(self, sheet: Flowsheet, readings: Floats, sigmas: Floats, time: int) -> Floats:
         """Return a number for each column. The period's time is the seed."""
-        from monitor.sampling.posterior import Options  # loads scipy.stats
-        from monitor.sampling.problem import Problem
-        from monitor.sampling.results import Posterior, moments, shortest_interval
-        from monitor.sampling.target import SamplingError
+        from monitor.methods.sampling.posterior import Options  # loads scipy.stats
+        from monitor.methods.sampling.problem import Problem
+        from monitor.methods.sampling.results import Posterior, moments, shortest_interval
+        from monitor.methods.sampling.target import SamplingError
 
         table = np.full((len(self.per_tag), len(sheet.names)), np.nan)
         try:

@@ -8,22 +8,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pydantic import Field
 
-from monitor.alarms.actions import Inspection
-from monitor.arrays import Floats, rounded
-from monitor.balances import gross
-from monitor.balances.elimination import KINDS
-from monitor.balances.linear import Fit
-from monitor.balances.solver import Solution, standardised
-from monitor.balances.suspects import Flag
+from monitor.core.actions import Inspection
+from monitor.core.arrays import Floats, rounded
+from monitor.core.stored import Tree
+from monitor.methods.balances import gross
+from monitor.methods.balances.elimination import KINDS
+from monitor.methods.balances.linear import Fit
+from monitor.methods.balances.solver import Solution, standardised
+from monitor.methods.balances.suspects import Flag
+from monitor.methods.sampling import Method, Metric, check_size
 from monitor.plant import Plant
-from monitor.sampling import Method, Metric, check_size
 from monitor.stages.balancing import BalanceSettings, Balancing, Work, latest
 from monitor.stages.base import Reading, Report
 from monitor.stages.posteriors import Sampling
-from monitor.stored import Tree
 
 if TYPE_CHECKING:
-    from monitor.balances.periods import Periods
+    from monitor.methods.balances.periods import Periods
 
 CALM_Z, CALM_PERIODS = 2.0, 3  # a flag ends after so many periods in a row within this
 

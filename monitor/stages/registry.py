@@ -3,9 +3,8 @@
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
-from monitor.errors import listing, suggest
+from monitor.core.errors import SettingError, listing, suggest
 from monitor.plant import Plant
-from monitor.plant.settings import SettingError
 from monitor.stages.base import Stage
 
 GROUP = "plantwatch.stages"

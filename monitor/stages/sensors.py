@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from monitor.alarms.verdicts import Delays, Explanation, Finding, Verdict
-from monitor.arrays import Bools, Floats, rounded, runs
-from monitor.errors import listing
-from monitor.history import History
-from monitor.multivariate.sensors import (
+from monitor.core.arrays import Bools, Floats, rounded, runs
+from monitor.core.errors import listing
+from monitor.core.stored import Tree
+from monitor.core.times import format_duration
+from monitor.methods.multivariate.sensors import (
     FROZEN,
     OUT_OF_RANGE,
     STALE,
@@ -22,8 +22,8 @@ from monitor.multivariate.sensors import (
 )
 from monitor.plant import Settings
 from monitor.stages.base import Block, Result, Stage
-from monitor.stored import Tree
-from monitor.times import format_duration
+from monitor.stages.history import History
+from monitor.stages.verdicts import Delays, Explanation, Finding, Verdict
 
 _NAMES = {FROZEN: "frozen", OUT_OF_RANGE: "range", STALE: "stale"}
 _PATIENCE = 4  # times the longest run in the history
@@ -59,33 +59,33 @@ class Sensors(Stage[SensorsSettings]):
         return {}
 
     def fit(self, history: History) -> Sequence[str]:
-        found = [_habits(column[history.usable]) for column in history.values.T]
-        self.learned = dict(zip(_Habits._fields, np.array(found).T.copy(), strict=False))
+        found = [_usual(column[history.usable]) for column in history.values.T]
+        self.learned = dict(zip(_Usual._fields, np.array(found).T.copy(), strict=False))
         return ()
 
     def start(self) -> None:
         tags, settings = [self.plant.tags[name] for name in self.plant.inputs], self.settings
-        habits = {key: np.full(len(tags), usual) for key, usual in _Habits()._asdict().items()}
-        habits |= self.learned
-        self._lowest, self._highest = lowest, highest = habits["lowest"], habits["highest"]
+        usual = {key: np.full(len(tags), value) for key, value in _Usual()._asdict().items()}
+        usual |= self.learned
+        self._lowest, self._highest = lowest, highest = usual["lowest"], usual["highest"]
         span = np.where(highest > lowest, highest - lowest, np.nan)
         with np.errstate(over="ignore"):
             low = np.fmax(lowest - _ABSURD * span, -np.inf)
             high = np.fmin(highest + _ABSURD * span, np.inf)
         repeats, resting = (
-            np.maximum(_PATIENCE * habits[key], settings.frozen_after)
+            np.maximum(_PATIENCE * usual[key], settings.frozen_after)
             for key in ("repeats", "resting")
         )
-        silences = np.maximum(_PATIENCE * habits["silences"], settings.stale_after)
+        silences = np.maximum(_PATIENCE * usual["silences"], settings.stale_after)
         for j, tag in enumerate(tags):
             # `min` and `max` bound the true value, which noise lets a reading pass.
             sigma = tag.sigma if isinstance(tag.sigma, float) else 0.0
-            slack = 4 * max(sigma, habits["noise"][j])
+            slack = 4 * max(sigma, usual["noise"][j])
             low[j] = tag.range[0] if tag.range else low[j] if tag.min is None else tag.min - slack
             high[j] = tag.range[1] if tag.range else high[j] if tag.max is None else tag.max + slack
             if tag.max_age is not None:
                 silences[j] = tag.max_age // self.plant.period + 1
-        edges = habits["floor"], habits["ceiling"]
+        edges = usual["floor"], usual["ceiling"]
         self._bounds = Bounds(repeats, silences, low, high, *edges, resting)
         self.state = Counts.fresh(len(tags))._asdict()
 
@@ -153,7 +153,7 @@ class Sensors(Stage[SensorsSettings]):
         return {"never_frozen": [self.plant.inputs[j] for j in never]}
 
 
-class _Habits(NamedTuple):
+class _Usual(NamedTuple):
     """What a tag did in the history. Runs are the longest, in samples."""
 
     repeats: float = np.inf
@@ -166,11 +166,11 @@ class _Habits(NamedTuple):
     noise: float = 0.0
 
 
-def _habits(column: Floats) -> _Habits:
+def _usual(column: Floats) -> _Usual:
     missing = np.isnan(column)
     present = column[~missing]
     if len(present) < 2:
-        return _Habits(silences=np.inf)
+        return _Usual(silences=np.inf)
     lowest, low, high, highest = np.quantile(present, [0.002, 0.4, 0.6, 0.998], method="nearest")
     # An end of its span is a resting place, unless that is where the tag mostly is.
     edge = _EDGE * (highest - lowest)
@@ -184,7 +184,7 @@ def _habits(column: Floats) -> _Habits:
         longest = np.inf
     noise = float(np.median(np.abs(np.diff(present))))  # 0.95 sigma
     lengths = longest, max(longest, resting), _longest(missing)
-    return _Habits(*lengths, lowest, highest, floor, ceiling, noise)
+    return _Usual(*lengths, lowest, highest, floor, ceiling, noise)
 
 
 def _longest(flags: Bools) -> int:

@@ -6,16 +6,15 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from monitor.arrays import Floats, rounded
-from monitor.errors import listing
-from monitor.history import History
-from monitor.latent.axes import leading_components
-from monitor.latent.means import Subgroup, farthest, largest_normal_limit, moving_means
-from monitor.multivariate.missing import LARGEST
-from monitor.multivariate.pca import Projection, project
+from monitor.core.arrays import Floats, rounded
+from monitor.core.errors import SettingError, listing
+from monitor.methods.latent.axes import leading_components
+from monitor.methods.latent.means import Subgroup, farthest, largest_normal_limit, moving_means
+from monitor.methods.multivariate.missing import LARGEST
+from monitor.methods.multivariate.pca import Projection, project
 from monitor.plant import Plant, Settings
-from monitor.plant.settings import SettingError
 from monitor.stages.base import Block, Detector, Result
+from monitor.stages.history import History
 
 _AT = ("stages", "shewhart")
 

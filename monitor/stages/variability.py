@@ -6,13 +6,13 @@ from typing import Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from monitor.arrays import rounded
-from monitor.history import History
-from monitor.latent.axes import leading_components
-from monitor.latent.divergence import Scatter, Whitening, diverge, divergence_limits, whiten
+from monitor.core.arrays import rounded
+from monitor.core.errors import SettingError
+from monitor.methods.latent.axes import leading_components
+from monitor.methods.latent.divergence import Scatter, Whitening, diverge, divergence_limits, whiten
 from monitor.plant import Settings
-from monitor.plant.settings import SettingError
 from monitor.stages.base import Block, Detector, Result
+from monitor.stages.history import History
 
 _MOST_BY_DEFAULT = 10
 _ROWS_PER_COMPONENT = 5

@@ -10,18 +10,18 @@ import numpy as np
 from structlog.typing import FilteringBoundLogger
 
 from connectors.payloads import Decoder, Message
-from connectors.plantfile import blaming, write_model
-from connectors.store import KEPT, Store
-from monitor.alarms.actions import Action, Inspection
+from connectors.plantfile import write_model
+from connectors.storage.store import KEPT, Store
 from monitor.alarms.events import Event
-from monitor.errors import InputError
+from monitor.core.actions import Action, Inspection
+from monitor.core.errors import InputError, blaming
+from monitor.core.samples import RingBuffer, Samples
+from monitor.core.stored import pack, unpack
+from monitor.core.times import SECOND, format_duration, iso
 from monitor.model import Model
-from monitor.operation import GAP
 from monitor.pipeline import MEMORY, Outcome, Pipeline
-from monitor.samples import RingBuffer, Samples
-from monitor.stored import pack, unpack
-from monitor.times import SECOND, format_duration, iso
-from plantwatch.service.learning import Lesson
+from monitor.stages.operation import GAP
+from plantwatch.service.learning import TrainingSamples
 from plantwatch.service.setup import Setup, while_learning
 
 BATCH = 1000  # messages in one step
@@ -63,7 +63,7 @@ class Engine:
         self.rejection = ""
         """What was wrong with the latest message, unless a sample came after it."""
         self.scores = RingBuffer((SCORE,), MEMORY)
-        self.lesson: Lesson | None = None
+        self.training: TrainingSamples | None = None
         self._events: list[Event] = []
         self._unsaved: dict[str, bytes | None] = {}
         self._saved_at = self._idle_since = time.time_ns()
@@ -86,8 +86,8 @@ class Engine:
             self.counts.failures.update(saved["failures"])
             self.counts.raised.update(saved["raised"])
             self.scores.extend(Samples((SCORE,), *saved["scores"]))
-            if self.lesson and saved["lesson"]:
-                self.lesson.restore(saved["lesson"])
+            if self.training and saved["lesson"]:
+                self.training.restore(saved["lesson"])
 
     def _load(self, name: str) -> bytes | None:
         try:
@@ -109,11 +109,11 @@ class Engine:
         return model
 
     def _start(self, model: Model | None, state: bytes | None) -> None:
-        plant = self.setup.file.plant
+        plant, mqtt = self.setup.file.plant, self.setup.file.mqtt
         reduced = None if model else while_learning(plant)
-        self.lesson = Lesson(self._learn) if reduced else None
+        self.training = TrainingSamples(self._learn) if reduced else None
         self.pipeline = Pipeline(reduced or plant, model, live=True)
-        self.decoder = Decoder(self.pipeline.plant)
+        self.decoder = Decoder(self.pipeline.plant, mqtt.topics if mqtt else ())
         if state:
             self._events += self.pipeline.restore(state)
         if reduced:
@@ -131,9 +131,9 @@ class Engine:
     @property
     def silence(self) -> float:
         """The seconds with no sample that raise an alarm."""
-        plant = self.pipeline.plant
+        plant, mqtt = self.pipeline.plant, self.setup.file.mqtt
         period = plant.sample_period or self.pipeline.recent.latest(20).period() or 60.0
-        return (plant.mqtt and plant.mqtt.silence) or max(GAP * period, SHORTEST_SILENCE)
+        return (mqtt and mqtt.silence) or max(GAP * period, SHORTEST_SILENCE)
 
     def clock(self) -> int:
         """Return the unit's own time: that of its last sample, and what has passed since."""
@@ -170,12 +170,12 @@ class Engine:
             self._log.warning("message rejected", topic=message.topic[:200], reason=problem)
 
     def _update(self, samples: Samples) -> Iterator[Outcome]:
-        while self.lesson and len(samples):
-            taken = self.lesson.add(samples)
+        while self.training and len(samples):
+            taken = self.training.add(samples)
             yield self._run(samples[:taken])
             samples = samples[taken:]
-            if len(self.lesson.samples) >= self.lesson.wanted:
-                self._finish(self.lesson)
+            if len(self.training.samples) >= self.training.wanted:
+                self._finish(self.training)
         if len(samples):
             yield self._run(samples)
 
@@ -202,9 +202,9 @@ class Engine:
                 self.counts.missed += missed
                 self._log.warning("gap in the samples", before=iso(times[gaps[0]]), missed=missed)
 
-    def _finish(self, lesson: Lesson) -> None:
+    def _finish(self, training: TrainingSamples) -> None:
         try:
-            model = lesson.fit(self.setup.file.plant)
+            model = training.fit(self.setup.file.plant)
         except Exception as error:  # noqa: BLE001 - other samples may do better
             self._log.error("cannot learn a model from these samples", reason=str(error))
             return
@@ -253,7 +253,7 @@ class Engine:
         raised = counts.raised + Counter(e.category for e in events if e.kind == "raised")
         service = {
             "decoder": self.decoder.save(),
-            "lesson": self.lesson and self.lesson.save(),
+            "lesson": self.training and self.training.save(),
             "from_file": self.setup.model is not None,
             "heard": self.heard,
             "gaps": counts.gaps,

@@ -7,10 +7,10 @@ from pathlib import Path
 from structlog.typing import FilteringBoundLogger
 
 from connectors.plantfile import PlantFile, read_plant
-from monitor.errors import InputError, listing, suggest
+from monitor.core.errors import InputError, listing, suggest
+from plantwatch.service.background import BackgroundWork
 from plantwatch.service.options import Options, plant_files
 from plantwatch.service.setup import Setup
-from plantwatch.service.sidework import SideWork
 from plantwatch.service.unit import Unit
 
 
@@ -21,7 +21,7 @@ class Fleet:
         self.units: dict[str, Unit] = {}
         self.failed: dict[str, Exception] = {}
         """The units that could not be opened. A reload tries them again."""
-        self.side = SideWork()
+        self.side = BackgroundWork()
         self._paths, self._options, self._log = paths, options, log
         self._changing = asyncio.Lock()
         self._stopped = False

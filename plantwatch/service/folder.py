@@ -7,7 +7,7 @@ import secrets
 from dataclasses import dataclass
 from pathlib import Path
 
-from monitor.errors import InputError
+from monitor.core.errors import InputError
 
 DEFAULT_ADDRESS = "127.0.0.1:9877"
 SYSTEM = Path("/var/lib/plantwatch")

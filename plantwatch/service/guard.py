@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
-from monitor.errors import InputError
+from monitor.core.errors import InputError
 
 _PROBES = ("/metrics", "/healthz", "/readyz")
 _HEADERS = {

@@ -8,7 +8,7 @@ from structlog.typing import FilteringBoundLogger
 
 from connectors.mqtt.client import Client
 from connectors.payloads.decoder import MAX_BYTES
-from connectors.store import Delivery, FullError, Store, StoreError
+from connectors.storage.store import Delivery, FullError, Store, StoreError
 
 MAX_WAITING = 4 * 2**20  # bytes in memory, beyond which the broker is left unread
 _OVERHEAD = 500  # bytes of memory for a message, beside its payload

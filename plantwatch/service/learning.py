@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from monitor.core.samples import Samples
+from monitor.core.stored import Tree
 from monitor.fitting import fit_model
 from monitor.model import Model
 from monitor.plant import Plant
-from monitor.samples import Samples
-from monitor.stored import Tree
 
 MAX_VALUES = 10_000_000  # that are gathered, unless the user asks for more
 
 
-class Lesson:
+class TrainingSamples:
     """Gathers samples until there are `wanted`. New tags may turn up on the way."""
 
     def __init__(self, wanted: int | None) -> None:

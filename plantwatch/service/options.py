@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from monitor.errors import InputError
+from monitor.core.errors import InputError
 from plantwatch.service.folder import StateFolder
 
 

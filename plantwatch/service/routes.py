@@ -10,15 +10,15 @@ from aiohttp import web
 from pydantic import Field, StrictBool
 
 from connectors.metrics import CONTENT_TYPE, exposition
-from monitor.alarms.actions import Action, Inspection, Verb
-from monitor.errors import InputError
+from monitor.core.actions import Action, Inspection, Verb
+from monitor.core.errors import InputError
+from monitor.core.times import iso
 from monitor.plant import Duration, Settings
-from monitor.times import iso
-from plantwatch.page import page_routes
 from plantwatch.service import views
 from plantwatch.service.engine import Engine
 from plantwatch.service.fleet import Fleet
 from plantwatch.service.guard import guard
+from plantwatch.service.page import page_routes
 from plantwatch.service.unit import Unit
 
 MAX_BODY = 64 * 2**10

@@ -16,7 +16,7 @@ from pathlib import Path
 from aiohttp import web
 from structlog.typing import FilteringBoundLogger
 
-from monitor.errors import InputError
+from monitor.core.errors import InputError
 from plantwatch.service import systemd
 from plantwatch.service.fleet import Fleet
 from plantwatch.service.options import Options, parse_address

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from connectors.mqtt.broker import Broker
-from connectors.plantfile import PlantFile, blaming, read_model
+from connectors.plantfile import PlantFile, read_model
+from monitor.core.errors import blaming
 from monitor.model import Model
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
@@ -27,7 +28,7 @@ class Setup:
         with blaming(file.path):
             if model or options.learn == 0:
                 Pipeline(file.plant, model)
-        return cls(file, Broker.of(file) if options.broker else None, model)
+        return cls(file, Broker.of(file.mqtt, file.path) if options.broker else None, model)
 
 
 def while_learning(plant: Plant) -> Plant | None:

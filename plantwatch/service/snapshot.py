@@ -9,12 +9,12 @@ import numpy as np
 
 from connectors.metrics import Series
 from monitor.alarms.events import as_json
-from monitor.operation import GAP, mode_label
+from monitor.core.samples import Samples
+from monitor.core.times import SECOND
 from monitor.pipeline import MEMORY
 from monitor.plant import Plant
-from monitor.samples import Samples
 from monitor.stages.base import Reading
-from monitor.times import SECOND
+from monitor.stages.operation import GAP, mode_label
 from plantwatch.service.engine import Engine
 from replay.report.expectation import Expectation
 
@@ -47,7 +47,7 @@ class Snapshot:
 
     @classmethod
     def of(cls, engine: Engine) -> "Snapshot":
-        pipeline, lesson = engine.pipeline, engine.lesson
+        pipeline, training = engine.pipeline, engine.training
         readings: list[tuple[str, Reading]] = []
         stages: dict[str, Any] = {name: {} for name in pipeline.stages}
         try:
@@ -63,12 +63,14 @@ class Snapshot:
             silence=engine.silence,
             operation=pipeline.operation.state,
             mode=mode_label(pipeline.plant, pipeline.operation.mode),
-            learning={"samples": len(lesson.samples), "wanted": lesson.wanted} if lesson else None,
+            learning={"samples": len(training.samples), "wanted": training.wanted}
+            if training
+            else None,
             alarms=pipeline.alarms.listing(),
             held_back=pipeline.alarms.held_back(),
             recent=pipeline.recent.latest(MEMORY),
             scores=engine.scores.latest(MEMORY),
-            expectation=Expectation(pipeline.process.team) if pipeline.process else None,
+            expectation=Expectation(pipeline.process.model) if pipeline.process else None,
             statistics=list(pipeline.statistics()),
             readings=readings,
             stages=stages,

@@ -11,19 +11,18 @@ from aiomqtt import MqttError
 from structlog.typing import FilteringBoundLogger
 
 from connectors.eventfile import file_events
-from connectors.mqtt.broker import output_topic
 from connectors.mqtt.client import Client
 from connectors.mqtt.link import Link, backoff
-from connectors.store import Store, StoreError
-from monitor.errors import InputError
-from monitor.operation import RUNNING, UNKNOWN
+from connectors.storage.store import Store, StoreError
+from monitor.core.errors import InputError
 from monitor.stages.base import Reading
+from monitor.stages.operation import RUNNING, UNKNOWN
 from monitor.stages.registry import stage_names
+from plantwatch.service.background import BackgroundWork
 from plantwatch.service.intake import Intake
 from plantwatch.service.options import Options
 from plantwatch.service.reports import readings_message
 from plantwatch.service.setup import Setup
-from plantwatch.service.sidework import SideWork
 from plantwatch.service.worker import Products, Worker, wait_for
 
 DRAIN = 20.0  # seconds to work off the journal when stopping; the rest keeps until the next start
@@ -35,7 +34,7 @@ class Unit:
     """Opening it does blocking work. `start` it on the event loop, and `stop` it there."""
 
     def __init__(
-        self, setup: Setup, options: Options, side: SideWork, log: FilteringBoundLogger
+        self, setup: Setup, options: Options, side: BackgroundWork, log: FilteringBoundLogger
     ) -> None:
         self.name = setup.file.plant.name
         self.folder = options.state.unit(self.name)
@@ -131,16 +130,16 @@ class Unit:
             await asyncio.wait([task])
 
     def _note_own_topics(self) -> None:
-        plant = self.worker.setup.file.plant
-        leaves = ["events", "status", "statistics", *stage_names(plant)]
-        self.intake.own_topics = {output_topic(plant, leaf) for leaf in leaves}
+        file = self.worker.setup.file
+        leaves = ["events", "status", "statistics", *stage_names(file.plant)]
+        self.intake.own_topics = {file.topic(leaf) for leaf in leaves}
 
     def _connect(self) -> None:
         setup = self.worker.setup
         if setup.broker is None:
             return
         session = f"plantwatch{self.store.facts['session']}"  # within what every broker allows
-        will = output_topic(setup.file.plant, "status"), self._status("offline")
+        will = setup.file.topic("status"), self._status("offline")
         self.link = Link(setup.broker, session, will, self.intake.receive, self._log)
         before = json.loads(self.store.facts.get("topics", "[]"))
         stale = [old for old in before if old not in setup.broker.settings.topics]
@@ -183,7 +182,7 @@ class Unit:
             self._log.error("a stage failed", stage=stage, reason=repr(result), exc_info=trace)
         else:
             self.slow[stage] = result
-            self._send([readings_message(self.worker.snapshot.plant, stage, time, result)])
+            self._send([readings_message(self.worker.setup.file, stage, time, result)])
 
     async def _keep_filing(self) -> None:
         last = False
@@ -198,20 +197,20 @@ class Unit:
                 await asyncio.sleep(0 if last else 1)
 
     async def _keep_publishing(self, client: Client) -> None:
-        plant, store = self.worker.setup.file.plant, self.store
+        file, store = self.worker.setup.file, self.store
         self._connected_at, self._published_state = asyncio.get_running_loop().time(), ""
-        topics = json.dumps(plant.mqtt.topics if plant.mqtt else [])
+        topics = json.dumps(file.mqtt.topics if file.mqtt else [])
         while True:
             self._to_broker.clear()
             last = self._leaving
             if (state := self.state) != self._published_state:
                 # At QoS 0, which a broker that forbids the topic passes over.
-                client.send(output_topic(plant, "status"), self._status(state), retain=True)
+                client.send(file.topic("status"), self._status(state), retain=True)
                 self._published_state = state
             try:
                 if store.facts.get("topics") != topics:
                     await asyncio.to_thread(store.note, "topics", topics)
-                await self._publish_events(client, output_topic(plant, "events"))
+                await self._publish_events(client, file.topic("events"))
             except StoreError as error:
                 self._log.error("cannot keep track of published events", reason=str(error))
                 await asyncio.sleep(0 if last else 5)

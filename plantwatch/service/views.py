@@ -6,8 +6,8 @@ from typing import Any
 
 from connectors.metrics import Series
 from monitor.alarms.events import as_json
-from monitor.samples import Samples
-from monitor.times import SECOND, iso
+from monitor.core.samples import Samples
+from monitor.core.times import SECOND, iso
 from plantwatch.service.snapshot import Snapshot
 from plantwatch.service.unit import Unit
 

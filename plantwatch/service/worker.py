@@ -10,9 +10,9 @@ from typing import TypeVar
 from structlog.typing import FilteringBoundLogger
 
 from connectors.mqtt.link import backoff
-from connectors.store import Store, StoreError
+from connectors.storage.store import Store, StoreError
 from monitor.alarms.events import Event
-from monitor.errors import InputError
+from monitor.core.errors import InputError
 from plantwatch.service.engine import CHECKPOINT_MESSAGES, Engine
 from plantwatch.service.reports import Reports
 from plantwatch.service.setup import Setup
@@ -175,7 +175,7 @@ class Worker:
         before = engine.done
         products = Products()
         for outcome in engine.step(tick=tick):
-            products.reports.add(outcome, engine.pipeline)
+            products.reports.add(outcome, engine.pipeline, engine.setup.file)
             self._stale = True
         products.requests, engine.decoder.requests = engine.decoder.requests, []
         self._stale |= engine.done != before

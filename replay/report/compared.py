@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from monitor.arrays import Floats
-from replay import verdicts
+from monitor.core.arrays import Floats
+from replay import sentences
 from replay.report import document
 from replay.report.charts import score_trend
-from replay.tep import HARD_FAULTS, ONSET
+from replay.studies.tep import HARD_FAULTS, ONSET
 
 # After Downs and Vogel (1993). They do not say what faults 16 to 20 are.
 _FAULTS = {
@@ -32,7 +32,7 @@ _FAULTS = {
 }
 
 
-def write_tep_report(path: Path, result: verdicts.Summary, scores: Mapping[int, Floats]) -> None:
+def write_tep_report(path: Path, result: sentences.Summary, scores: Mapping[int, Floats]) -> None:
     methods = result["methods"]
     faults = {str(fault): _FAULTS.get(fault, "Unknown") for fault in scores}
     detection = {
@@ -46,7 +46,7 @@ def write_tep_report(path: Path, result: verdicts.Summary, scores: Mapping[int, 
                 "role": f"dot{place}",
                 "y": np.round(list(methods[name]["detection"].values()), 1).tolist(),
             }
-            for place, (name, title) in enumerate(verdicts.METHODS.items())
+            for place, (name, title) in enumerate(sentences.METHODS.items())
         ],
     }
     rows, marks = list(range(max(map(len, scores.values())))), [{"at": ONSET, "name": "Fault"}]
@@ -55,7 +55,7 @@ def write_tep_report(path: Path, result: verdicts.Summary, scores: Mapping[int, 
         | {"title": f"Fault {fault}"}
         for fault, score in scores.items()
     ]
-    headline, *verdict = verdicts.compared(result)
+    headline, *verdict = sentences.compared(result)
     document.write(
         path,
         "tep.html",
@@ -65,7 +65,7 @@ def write_tep_report(path: Path, result: verdicts.Summary, scores: Mapping[int, 
         verdict=verdict,
         cautions=[],
         methods=methods,
-        titles=verdicts.METHODS,
+        titles=sentences.METHODS,
         faults=faults,
         hard=list(map(str, HARD_FAULTS)),
         detection=detection,

@@ -12,9 +12,9 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from monitor.errors import InputError, listing
-from monitor.times import format_duration
-from replay import verdicts
+from monitor.core.errors import InputError, listing
+from monitor.core.times import format_duration
+from replay import sentences
 from replay.report.assets import POLICY, STATIC, plotly_script
 
 
@@ -40,13 +40,13 @@ def write(path: Path, template: str, zone: str, **context: Any) -> None:
     pages.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     pages.filters |= {
         "amount": amount,
-        "counted": verdicts.counted,
+        "counted": sentences.counted,
         "duration": format_duration,
-        "few": verdicts.few,
+        "few": sentences.few,
         "grouped": "{:,}".format,
         "listing": listing,
-        "local": partial(verdicts.local, zone=zone),
-        "percent": verdicts.percent,
+        "local": partial(sentences.local, zone=zone),
+        "percent": sentences.percent,
         "shared_axis": shared_axis,
     }
     style = _read(STATIC / "style.css")

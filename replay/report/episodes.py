@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from monitor.alarms.events import Event
-from monitor.equations import names
+from monitor.core.samples import RingBuffer, Samples
 from monitor.pipeline import MEMORY, Outcome, Pipeline
-from monitor.samples import RingBuffer, Samples
+from monitor.plant.equations import names
 from replay.report.charts import Json, moment
 from replay.report.thinning import Spans
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from monitor.arrays import Floats
-from monitor.operation import GAP
+from monitor.core.arrays import Floats
+from monitor.core.samples import Samples
 from monitor.pipeline import Pipeline
-from monitor.samples import Samples
+from monitor.stages.operation import GAP
 from replay.report.charts import Json, axis, moment, series, tag_trend
 from replay.report.episodes import Episode
 from replay.report.expectation import Expectation
@@ -63,20 +63,20 @@ def _from_the_model(
     plant, details, process = pipeline.plant, episode.event.details, pipeline.process
     if not process:
         return {}
-    team, until = process.team, episode.row + 1
+    model, until = process.model, episode.row + 1
     if plant.mode:
         grades = window.values[:until, window.tags.index(plant.mode)]
         for grade in grades[~np.isnan(grades)][-1:]:
-            team = process.teams.get(f"{grade + 0.0:.12g}", team)
-    model, found = Expectation(team), {}
-    expected = model.values(window.values, details.get("expected_from"))
+            model = process.models.get(f"{grade + 0.0:.12g}", model)
+    expectation, found = Expectation(model), {}
+    expected = expectation.values(window.values, details.get("expected_from"))
     said = {suspect["tag"]: suspect["departure"] for suspect in details.get("suspects", ())}
     for tag in episode.tags:
         j = window.tags.index(tag)
         departures = (window.values[:until, j] - expected[:until, j])[-plant.alarms.on_delay :]
         if plant.adaptation and said.get(tag) is not None and not np.isnan(departures).all():
             expected[:, j] += np.nanmean(departures) - said[tag]  # the means have moved on since
-        found[tag] = expected[:, j], None if plant.adaptation else model.usual(j)
+        found[tag] = expected[:, j], None if plant.adaptation else expectation.usual(j)
     return found
 
 

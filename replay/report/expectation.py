@@ -5,24 +5,27 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from monitor.arrays import Floats
+from monitor.core.arrays import Floats
 
 if TYPE_CHECKING:
-    from monitor.process.team import Team
+    from monitor.stages.process.model import ProcessModel
 
 _USUAL = 3  # standard deviations
 
 
 class Expectation:
-    """A team's models as they are now. Any thread may use it while the team goes on."""
+    """A process model as it is now. Any thread may use it while the pipeline goes on."""
 
-    def __init__(self, team: "Team") -> None:
-        self._model = team.reference
-        self._detectors = [copy(detector) for detector in team.detectors.values()]
+    def __init__(self, model: "ProcessModel") -> None:
+        self._model = model.reference
+        self._detectors = [copy(detector) for detector in model.detectors.values()]
 
     def values(self, measured: Floats, basis: str | None) -> Floats:
         """Return what was expected in the view that an alarm's `expected_from` names, or NaN."""
-        from monitor.multivariate.diagnosis import from_the_mean, given_the_others  # loads numba
+        from monitor.methods.multivariate.diagnosis import (  # loads numba
+            from_the_mean,
+            given_the_others,
+        )
 
         plain = from_the_mean if basis == "mean" else given_the_others
         own = () if basis in (None, "others", "mean") else self._detectors

@@ -4,14 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from monitor.arrays import Bools, Floats, Ints
+from monitor.core.arrays import Bools, Floats, Ints
+from monitor.core.samples import Samples
+from monitor.core.stored import Tree
 from monitor.model import Model
-from monitor.operation import GAP, RUNNING, Operation, mode_label
 from monitor.pipeline import LARGEST_BLOCK, Pipeline
 from monitor.plant import Plant
-from monitor.samples import Samples
-from monitor.stored import Tree
-from replay import verdicts
+from monitor.stages.operation import GAP, RUNNING, Operation, mode_label
+from replay import sentences
 from replay.report import document
 from replay.report.charts import Json, axis, moment, numbers, score_trend, series, tag_trend
 from replay.report.thinning import Envelope, Spans, milliseconds
@@ -40,7 +40,7 @@ def write_fit_report(path: Path, model: Model, samples: Samples) -> None:
     longest = sorted(summary["left_out"], key=lambda period: -period["rows"])
     named = [period for period in longest if period["tags"]][:_MOST_PERIODS]
     used = {j for mode in model.learned["modes"].values() for j in mode["diagnosis"]["columns"]}
-    headline, *verdict = *verdicts.learned(summary), *verdicts.to_expect(summary)
+    headline, *verdict = *sentences.learned(summary), *sentences.to_expect(summary)
     document.write(
         path,
         "fit.html",

@@ -5,18 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
-from monitor.errors import listing
-from monitor.operation import GAP
+from monitor.core.errors import listing
+from monitor.core.times import SECOND, format_duration
 from monitor.pipeline import Outcome, Pipeline
-from monitor.times import SECOND, format_duration
-from replay import verdicts
+from monitor.stages.operation import GAP
+from replay import sentences
 from replay.report import document
 from replay.report.charts import Json, axis, moment, score_trend, series, tag_trend, trend
 from replay.report.episodes import Episodes
 from replay.report.evidence import evidence
 from replay.report.flows import Flows
 from replay.report.thinning import MOST_SPANS, Envelope, Spans
-from replay.verdicts import Summary, counted
+from replay.sentences import Summary, counted
 
 _VALUES = 280_000  # in all charts of the whole replay together, which bounds the file's size
 _MOST_BINS = 8192
@@ -107,7 +107,7 @@ class ReplayReport:
             summary=summary,
             model=model,
             span=span,
-            headline=verdicts.alarms_raised(summary),
+            headline=sentences.alarms_raised(summary),
             verdict=list(self._verdict(summary, model)),
             cautions=list(self._cautions(summary, model)),
             foremost=ranked[:3],
@@ -126,13 +126,13 @@ class ReplayReport:
 
     def _verdict(self, summary: Summary, model: Summary | None) -> Iterator[str]:
         found, label = self._episodes, self._plant.label
-        yield from verdicts.process_state(summary)
+        yield from sentences.process_state(summary)
         if not self._pipeline.process:
             yield "No process stage ran, so nothing is said of the process as a whole."
         elif summary["unknown"] == summary["samples"]:
             yield "The process was never judged: it was stopped, or its values were missing."
         elif model and (expected := model["expected"]):
-            share = verdicts.percent(100 * expected["false_alarm_rate"])
+            share = sentences.percent(100 * expected["false_alarm_rate"])
             doubt = "" if expected["enough_history"] else ", from too short a history to be sure"
             yield f"The fit expects {share} in normal operation{doubt}."
         if raised := found.counts["process"]:
@@ -150,7 +150,7 @@ class ReplayReport:
             if run := summary["stages"]["soft_sensor"]["targets"][tag].get("run"):
                 error = f"{run['rmse']:.3g} {self._plant.tags[tag].unit}".strip()
                 yield f"{label(tag)} was predicted with a typical error of {error}."
-        yield from verdicts.against_labels(summary)
+        yield from sentences.against_labels(summary)
 
     def _cautions(self, summary: Summary, model: Summary | None) -> Iterator[str]:
         yield from summary["warnings"]

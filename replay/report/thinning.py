@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from monitor.arrays import Bools, Floats, Ints
-from monitor.operation import GAP
+from monitor.core.arrays import Bools, Floats, Ints
+from monitor.stages.operation import GAP
 
 MOST_SPANS = 1000
 

@@ -1,7 +1,7 @@
 import pytest
 
 from connectors.plantfile import read_plant
-from monitor.errors import InputError
+from monitor.core.errors import InputError
 from tests.conftest import ROOT
 
 GOOD = 'sample_period = "3min"\n[tags]\nT1 = { unit = "°C" }\n'

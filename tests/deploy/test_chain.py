@@ -9,7 +9,8 @@ from urllib.parse import urlencode
 
 import pytest
 
-from plantwatch.offline import fit, replay
+from plantwatch.api.fit import fit
+from plantwatch.api.replay import replay
 from tests.programs import ROOT, Mosquitto, Program, Service, free_port, request, wait_for
 
 DEPLOY = ROOT / "deploy"

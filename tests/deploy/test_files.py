@@ -59,9 +59,10 @@ def test_compose_mounts_what_exists_and_opens_only_loopback():
             assert (DEPLOY / source).exists() if "/" in source else source in compose["volumes"]
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", ()))
         assert "build" not in service or parsed(service["command"])
-    own = read_plant(DEPLOY / "compose/plants/demo.toml").plant.table()
-    demo = read_plant(ROOT / "config/demo.toml").plant.table()
-    assert own == demo | {"mqtt": demo["mqtt"] | {"url": "mqtt://mosquitto:1883"}}
+    own = read_plant(DEPLOY / "compose/plants/demo.toml")
+    demo = read_plant(ROOT / "config/demo.toml")
+    assert own.plant.table() == demo.plant.table()
+    assert own.mqtt == demo.mqtt.model_copy(update={"url": "mqtt://mosquitto:1883"})
 
 
 def test_stateful_set_is_valid_and_has_a_pod_for_each_shard(check):

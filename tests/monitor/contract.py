@@ -5,12 +5,12 @@ import json
 import numpy as np
 import pytest
 
+from monitor.core.samples import Samples
+from monitor.core.times import SECOND
 from monitor.fitting import fit_model
 from monitor.model import Model
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
-from monitor.samples import Samples
-from monitor.times import SECOND
 
 TAGS = ("F1", "F2", "F3", "F4", "F5", "T1", "T2", "quality")
 BALANCES = {"mix": "F1 + F2 = F3", "pipe": "F3 = F4", "out": "F4 = F5"}

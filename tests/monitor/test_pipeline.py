@@ -5,14 +5,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from monitor import stored
-from monitor.alarms.actions import Action
-from monitor.errors import InputError
+from connectors.plantfile import read_plant
+from monitor.core import stored
+from monitor.core.actions import Action
+from monitor.core.errors import InputError
+from monitor.core.samples import RingBuffer, Samples
 from monitor.fitting import fit_model
 from monitor.model import Model
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
-from monitor.samples import RingBuffer, Samples
 from monitor.stages import registry
 from monitor.stages.base import Result, Stage
 from tests.monitor.contract import TAGS, small_plant_data
@@ -103,8 +104,9 @@ def test_tags_in_another_order_fewer_stages_and_other_delays_need_no_new_fit(mod
     assert (event.sample, event.tags[0], event.stages) == (51, "F4", ("cpc",))
 
 
-def test_model_keeps_no_broker_settings():
-    plant = Plant.parse({"mqtt": {"url": "mqtt://127.0.0.1:1999", "topics": ["a"]}})
+def test_model_keeps_no_broker_settings(tmp_path):
+    (tmp_path / "p.toml").write_text('mqtt = { url = "mqtt://127.0.0.1:1999", topics = ["a"] }')
+    plant = read_plant(tmp_path / "p.toml").plant
     assert b"1999" not in fit_model(plant, small_plant_data(100, 1)).to_bytes().split(b"summary")[0]
 
 

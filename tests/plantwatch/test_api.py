@@ -12,10 +12,10 @@ from typer.main import get_command
 
 import plantwatch
 from docs import reference
+from monitor.core.times import to_datetime
 from monitor.fitting import fit_model
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
-from monitor.times import to_datetime
 from plantwatch.cli import make_app
 from tests.conftest import ROOT
 from tests.monitor.contract import TAGS, small_plant_data

@@ -5,11 +5,13 @@ import jsonschema
 import numpy as np
 import pytest
 
-from plantwatch.checking import check, plant_schema
-from plantwatch.offline import fit, replay
-from plantwatch.reconciliation import power, reconcile
+from plantwatch.api.check import check, plant_schema
+from plantwatch.api.fit import fit
+from plantwatch.api.power import power
+from plantwatch.api.reconcile import reconcile
+from plantwatch.api.replay import replay
 from tests.conftest import ROOT
-from tests.monitor.balances.plants import BYPASS, FLOWS, write_plant
+from tests.monitor.methods.balances.plants import BYPASS, FLOWS, write_plant
 
 CONFIG = ROOT / "config"
 METERS = {name: {"sigma": 1} for name in FLOWS}

@@ -11,9 +11,11 @@ import pytest
 from pyarrow import parquet
 
 from connectors.plantfile import read_plant
-from monitor.errors import InputError
-from plantwatch.exports import convert, init
-from plantwatch.offline import fit, replay
+from monitor.core.errors import InputError
+from plantwatch.api.convert import convert
+from plantwatch.api.fit import fit
+from plantwatch.api.init import init
+from plantwatch.api.replay import replay
 from tests.programs import Mosquitto, Service
 
 NAMES = ['a "b"', "=1+1", "x\n[mqtt]", "c:\\d.e", "温度 #1", "@f;=g", "h\x7f\u2028i"]
@@ -44,7 +46,7 @@ def test_init_writes_a_plant_file_that_runs_whatever_the_names(export, program, 
     with Mosquitto(program("mosquitto"), tmp_path) as broker:
         path.write_text(path.read_text("utf-8").replace(":1883", f":{broker.port}"), "utf-8")
         with Service([path], tmp_path / "state") as service:
-            broker.publish(file.plant.mqtt.topics[0], [{"timestamp": 1, **dict.fromkeys(NAMES, 0)}])
+            broker.publish(file.mqtt.topics[0], [{"timestamp": 1, **dict.fromkeys(NAMES, 0)}])
             service.wait_for_samples(1)
 
 

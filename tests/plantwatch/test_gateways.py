@@ -1,10 +1,11 @@
 import numpy as np
 
 from connectors.files.writing import write_table
-from monitor.samples import Samples
-from monitor.times import SECOND
-from plantwatch.exports import init
-from plantwatch.offline import fit, replay
+from monitor.core.samples import Samples
+from monitor.core.times import SECOND
+from plantwatch.api.fit import fit
+from plantwatch.api.init import init
+from plantwatch.api.replay import replay
 from tests.connectors.payloads.gateways import FORMATS
 from tests.programs import Client, Mosquitto, Service
 

@@ -3,12 +3,13 @@ import json
 import numpy as np
 import pytest
 
+from monitor.core.samples import Samples
+from monitor.core.times import SECOND
 from monitor.fitting import fit_model
-from monitor.latent.aids import principal_variables, simplify
+from monitor.methods.latent.interpretation import principal_variables, simplify
 from monitor.plant import Plant
-from monitor.samples import Samples
-from monitor.times import SECOND
-from plantwatch.interpretation import aids, print_aids
+from plantwatch.api.aids import aids
+from plantwatch.cli.aids import print_aids
 
 FLOWS, HEATS = [f"F{i}" for i in range(6)], [f"T{i}" for i in range(3)]
 

@@ -7,9 +7,10 @@ import pyarrow as pa
 import pytest
 from pyarrow import csv, parquet
 
-from monitor.errors import InputError
-from plantwatch.backtest import replay_many
-from plantwatch.offline import fit, replay
+from monitor.core.errors import InputError
+from plantwatch.api.fit import fit
+from plantwatch.api.replay import replay
+from plantwatch.api.replay_many import replay_many
 from tests.monitor.contract import TAGS, small_plant_data
 
 

@@ -7,8 +7,8 @@ from pyarrow import parquet
 import plantwatch
 from tests.browser import MARKUP, SCRIPT, chromium, expect, traces, visit
 from tests.conftest import ROOT
-from tests.monitor.balances.plants import write_plant
-from tests.monitor.sampling.cases import UNMEASURED, plant, prior
+from tests.monitor.methods.balances.plants import write_plant
+from tests.monitor.methods.sampling.cases import UNMEASURED, plant, prior
 
 ESTIMATES, SORTING = ROOT / "config/estimates.toml", ROOT / "config/sorting.toml"
 

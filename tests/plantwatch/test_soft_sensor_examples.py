@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from pyarrow import parquet
 
-from plantwatch.offline import fit, replay
-from plantwatch.soft_sensors import print_soft_sensors
+from plantwatch.api.fit import fit
+from plantwatch.api.replay import replay
+from plantwatch.cli.soft_sensors import print_soft_sensors
 from tests.conftest import ROOT
 
 

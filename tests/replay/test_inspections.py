@@ -1,9 +1,9 @@
 import pytest
 
-from monitor.alarms.actions import Inspection
-from monitor.errors import InputError
+from monitor.core.actions import Inspection
+from monitor.core.errors import InputError
+from monitor.core.times import SECOND
 from monitor.plant import Plant
-from monitor.times import SECOND
 from replay.inspections import read_inspections
 
 PLANT = Plant.parse({"timezone": "Europe/Oslo", "tags": {"F1": {}, "Kühler": {}}})

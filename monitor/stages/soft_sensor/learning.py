@@ -4,21 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from monitor.arrays import Floats, Ints, rounded
-from monitor.errors import InputError, listing
-from monitor.history import History
-from monitor.latent import streams
-from monitor.latent.streams import Inputs, Timing
-from monitor.latent.surface import Recipe
-from monitor.latent.training import Laboratory, Trained, design, train, with_past_errors
-from monitor.multivariate.baseline import Baseline
-from monitor.operation import GAP
+from monitor.core.arrays import Floats, Ints, rounded
+from monitor.core.errors import InputError, SettingError, listing
+from monitor.core.samples import Samples
+from monitor.core.stored import Tree
+from monitor.core.times import SECOND, iso
+from monitor.methods.latent import streams
+from monitor.methods.latent.streams import Inputs, Timing
+from monitor.methods.latent.surface import FitOptions
+from monitor.methods.latent.training import Laboratory, Trained, design, train, with_past_errors
+from monitor.methods.multivariate.baseline import Baseline
 from monitor.plant import Plant
-from monitor.plant.settings import SettingError
-from monitor.samples import Samples
+from monitor.stages.history import History
+from monitor.stages.operation import GAP
 from monitor.stages.soft_sensor.settings import AT, SoftSensorSettings
-from monitor.stored import Tree
-from monitor.times import SECOND, iso
 
 FEWEST_VALUES = 10
 MOST_COLUMNS = 5_000
@@ -87,7 +86,7 @@ class Learner:
 
         y = np.column_stack([lab.values[chosen], *self._companions(target, lab.came[chosen])])
         x = design(self.values, self.times, self.inputs, lab, chosen, settings.past_values)
-        recipe = Recipe(
+        options = FitOptions(
             settings.method,
             settings.components,
             settings.scale,
@@ -95,8 +94,8 @@ class Learner:
             self._constraints(size),
         )
         try:
-            x = with_past_errors(x, y, lab, chosen, settings.past_errors, recipe)
-            trained = train(x, y, recipe)
+            x = with_past_errors(x, y, lab, chosen, settings.past_errors, options)
+            trained = train(x, y, options)
         except ValueError as error:
             raise SettingError(AT, f"Cannot fit {target}. {error}") from None
         self._check_components(len(trained.path.surfaces), len(chosen))

@@ -5,17 +5,22 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from monitor.alarms.verdicts import Finding
-from monitor.arrays import Floats, rounded
-from monitor.latent import tracking
-from monitor.latent.streams import Inputs, Past, Timing, arrivals, nothing_seen
-from monitor.latent.surface import Surface
-from monitor.latent.tracking import Memory, Tuning, track
-from monitor.multivariate.diagnosis import Reference, diagnose, from_the_mean, given_the_others
+from monitor.core.arrays import Floats, rounded
+from monitor.core.stored import Tree
+from monitor.methods.latent import tracking
+from monitor.methods.latent.streams import Inputs, Past, Timing, arrivals, nothing_seen
+from monitor.methods.latent.surface import Surface
+from monitor.methods.latent.tracking import Memory, Tuning, track
+from monitor.methods.multivariate.diagnosis import (
+    Reference,
+    diagnose,
+    from_the_mean,
+    given_the_others,
+)
 from monitor.plant import Plant
 from monitor.stages.base import Block, Reading
 from monitor.stages.soft_sensor.settings import SoftSensorSettings
-from monitor.stored import Tree
+from monitor.stages.verdicts import Finding
 
 QUANTITIES = {
     "prediction": "The soft sensor's prediction of the tag.",

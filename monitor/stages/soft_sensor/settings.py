@@ -7,10 +7,9 @@ from typing import Annotated, Literal, NamedTuple, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from monitor.equations import Expression, Operation, evaluate, names, parse_equation
-from monitor.errors import InputError, listing
+from monitor.core.errors import InputError, SettingError, listing
 from monitor.plant import Duration, Settings
-from monitor.plant.settings import SettingError
+from monitor.plant.equations import Expression, Operation, evaluate, names, parse_equation
 
 AT = ("stages", "soft_sensor")
 

@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from monitor.alarms.verdicts import Delays, Explanation, Verdict
-from monitor.arrays import Floats, runs
-from monitor.errors import suggest
-from monitor.history import History
+from monitor.core.arrays import Floats, runs
+from monitor.core.errors import SettingError, suggest
+from monitor.core.stored import Tree
 from monitor.plant import Plant
-from monitor.plant.settings import SettingError
 from monitor.stages.base import Block, Reading, Report, Result, Stage
+from monitor.stages.history import History
 from monitor.stages.soft_sensor.learning import Learner
 from monitor.stages.soft_sensor.sensor import QUANTITIES, Sensor
 from monitor.stages.soft_sensor.settings import AT, SoftSensorSettings
-from monitor.stored import Tree
+from monitor.stages.verdicts import Delays, Explanation, Verdict
 
 _FREE_AFTER_FIT = {"recursive", "memory", "confidence", "alarm_confidence"}
 

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from pyarrow import parquet
 
 from connectors.files import decoding, open_table
-from monitor.errors import InputError
+from monitor.core.errors import InputError
+from monitor.core.samples import Samples
+from monitor.core.times import SECOND, iso, to_nanoseconds
 from monitor.plant import Plant
-from monitor.samples import Samples
-from monitor.times import SECOND, iso, to_nanoseconds
 
 START = 1_741_809_600  # 2025-03-12 20:00 UTC
 

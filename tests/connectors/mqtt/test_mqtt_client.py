@@ -9,7 +9,7 @@ from connectors.mqtt import client as module
 from connectors.mqtt.broker import Broker
 from connectors.mqtt.client import Client
 from connectors.plantfile import read_plant
-from monitor.errors import InputError
+from monitor.core.errors import InputError
 from tests.programs import Mosquitto, wait_for
 
 
@@ -21,7 +21,7 @@ def broker(program, tmp_path):
 
 def resolve(folder, keys):
     (folder / "p.toml").write_text(f"[stages]\n[mqtt]\n{keys}")
-    return Broker.of(read_plant(folder / "p.toml"))
+    return Broker.of(read_plant(folder / "p.toml").mqtt, folder / "p.toml")
 
 
 @pytest.fixture

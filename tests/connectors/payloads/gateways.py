@@ -3,7 +3,7 @@
 import json
 import math
 
-from monitor.times import iso
+from monitor.core.times import iso
 from tests.conftest import unavailable
 
 MS = 10**6

@@ -1,10 +1,10 @@
 """A decoder with a wall clock that the test moves."""
 
 from connectors.payloads import Decoder, Message
+from monitor.core.samples import Samples
+from monitor.core.stored import pack, unpack
+from monitor.core.times import SECOND
 from monitor.plant import Plant
-from monitor.samples import Samples
-from monitor.stored import pack, unpack
-from monitor.times import SECOND
 from tests.connectors.payloads.gateways import encoded
 
 NOW = 1_800_000_000  # the wall clock at the start, in seconds
@@ -12,10 +12,15 @@ PAST = 1_741_809_600
 
 
 class Stream:
-    def __init__(self, tags=("F1", "F2"), restarts=False, **keys):
+    def __init__(self, tags=("F1", "F2"), restarts=False, topics=(), **keys):
+        self.topics = topics
         tags = tags if isinstance(tags, dict) else {tag: {} for tag in tags}
         self.plant = Plant.parse({"sample_period": 1, "tags": tags} | keys)
-        self.decoder, self.now, self.restarts = Decoder(self.plant), NOW * SECOND, restarts
+        self.decoder, self.now, self.restarts = (
+            Decoder(self.plant, self.topics),
+            NOW * SECOND,
+            restarts,
+        )
         self._blocks, self.requests = [], []
 
     def send(self, payload, topic="samples", after=0.001, retained=False):
@@ -43,7 +48,7 @@ class Stream:
     def restart(self, **keys):
         state = pack(self.decoder.save())
         self.plant = self.plant.changed(**keys) if keys else self.plant
-        self.decoder = Decoder(self.plant)
+        self.decoder = Decoder(self.plant, self.topics)
         self.decoder.restore(unpack(state))
         return len(state)
 

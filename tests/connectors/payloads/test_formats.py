@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from connectors.payloads.parts import MAX_BYTES
+from monitor.core.samples import Samples
+from monitor.core.times import SECOND
 from monitor.plant.unit import MAX_TAGS
-from monitor.samples import Samples
-from monitor.times import SECOND
 from tests.connectors.payloads.gateways import FORMATS, encoded
 from tests.connectors.payloads.stream import NOW, PAST, Stream
 
@@ -59,7 +59,7 @@ def test_redelivered_messages_change_nothing(gateway):
 
 @each_format
 def test_a_plant_with_no_tags_takes_them_from_the_messages(gateway):
-    stream = Stream((), sample_period=60, mqtt={"topics": ["plant/#"]})
+    stream = Stream((), sample_period=60, topics=["plant/#"])
     for topic, payload in gateway(table()):
         stream.send(payload, topic)
     stream.wait(6)

@@ -5,14 +5,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from monitor.alarms.actions import Action, Inspection
 from monitor.alarms.manager import AlarmManager
-from monitor.alarms.verdicts import Delays, Finding, Verdict
-from monitor.arrays import runs
-from monitor.errors import InputError
+from monitor.core.actions import Action, Inspection
+from monitor.core.arrays import runs
+from monitor.core.errors import InputError
+from monitor.core.stored import pack, unpack
+from monitor.core.times import SECOND
 from monitor.plant import Plant
-from monitor.stored import pack, unpack
-from monitor.times import SECOND
+from monitor.stages.verdicts import Delays, Finding, Verdict
 
 PROCESS = {"process": Finding("process", ("F0",), "Upset.")}
 AT_ONCE = Delays(1, 1)

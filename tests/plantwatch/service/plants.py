@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from connectors.plantfile import read_model, read_plant, write_model
-from monitor.alarms.verdicts import Finding, Verdict
+from monitor.core.samples import Samples
+from monitor.core.times import SECOND
 from monitor.fitting import fit_model
 from monitor.pipeline import Pipeline
 from monitor.plant import Settings
-from monitor.samples import Samples
 from monitor.stages.base import Reading, Report, Result, Stage
-from monitor.times import SECOND
+from monitor.stages.verdicts import Finding, Verdict
 from tests.programs import ROOT
 
 START = 1_700_000_000

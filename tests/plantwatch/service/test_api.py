@@ -4,8 +4,8 @@ import stat
 
 import pytest
 
-from monitor.errors import InputError
-from plantwatch.control import Control
+from monitor.core.errors import InputError
+from plantwatch.api.control import Control
 from tests.plantwatch.service.plants import rows, write_plant
 from tests.programs import Mosquitto, Service, free_port, request
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from connectors.plantfile import read_plant
-from replay import demo
+from replay.studies import demo
 from tests.programs import ROOT, Program, free_port, request, wait_for
 
 COMMAND = [sys.executable, "-m", "plantwatch", "demo"]

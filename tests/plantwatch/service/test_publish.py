@@ -4,8 +4,8 @@ from datetime import datetime
 
 import pytest
 
-from monitor.errors import InputError
-from plantwatch.publishing import publish
+from monitor.core.errors import InputError
+from plantwatch.api.publish import publish
 from tests.plantwatch.service.plants import write_plant
 from tests.programs import free_port, wait_for
 

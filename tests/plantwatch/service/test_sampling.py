@@ -1,6 +1,6 @@
 import pytest
 
-from tests.monitor.sampling.cases import side_process
+from tests.monitor.methods.sampling.cases import side_process
 from tests.plantwatch.service.plants import rows, write_plant
 from tests.programs import wait_for
 

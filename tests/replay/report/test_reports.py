@@ -13,13 +13,14 @@ from playwright.sync_api import expect
 from benchmarks._data import synthetic, write_parquet
 from benchmarks.report import charts_in
 from connectors.files import open_table
+from monitor.core.samples import Samples
+from monitor.core.times import iso
 from monitor.pipeline import Pipeline
-from monitor.samples import Samples
-from monitor.times import iso
-from plantwatch.offline import fit, replay
-from replay import demo
+from plantwatch.api.fit import fit
+from plantwatch.api.replay import replay
 from replay.report.episodes import MOST_CHARTED, MOST_LISTED
 from replay.report.replayed import ReplayReport
+from replay.studies import demo
 from tests.browser import MARKUP, SCRIPT, chromium, traces, visit
 from tests.programs import ROOT, wait_for
 

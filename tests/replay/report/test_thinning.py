@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from monitor.times import SECOND
+from monitor.core.times import SECOND
 from replay.report.charts import numbers
 from replay.report.thinning import Envelope, Spans
 

@@ -1,0 +1,1 @@
+"""What all of the engine shares: samples, times, errors, the stored format, compilation."""

@@ -1,0 +1,196 @@
+"""Eight numbers at a time, for the kernels' innermost loops.
+
+The compiler's own vectorising suits long loops. Over the few dozen tags of a unit, its checks and
+remainders cost several times the arithmetic. LLVM fits these lanes to any processor's registers.
+
+In a kernel, lanes mix with floats under `+ - * /` and `abs`. `>` gives 1 or 0 in each lane, and 0
+for NaN, and `where` chooses by such flags. `total` and `highest` give a float.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+
+from monitor.core.arrays import Floats
+from monitor.core.compiled import inlined, kernel
+
+Lanes = Any
+
+WIDTH = 8
+BAND = 40  # rows of a large matrix that are swept together, so that they stay in the cache
+
+_REPAYS = 32  # uses of a matrix that repay copying it
+
+_INDEX, _FLOAT = ir.IntType(64), ir.DoubleType()
+_VECTOR, _MASK = (ir.VectorType(kind, WIDTH) for kind in (_FLOAT, ir.IntType(1)))
+_ALIGNMENT = ir.Constant(ir.IntType(32), 8)
+
+
+class _Lanes(types.Type):  # type: ignore[misc]
+    pass
+
+
+_LANES = _Lanes("Lanes")
+extending.register_model(_Lanes)(
+    lambda manager, kind: extending.models.PrimitiveModel(manager, kind, _VECTOR)
+)
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, WIDTH)(None), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+def _locate(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any, Any]:
+    """Return the lanes' address, whether to do without a mask, and which lie within the row."""
+    kind = signature.args[0]
+    array = context.make_array(kind)(context, builder, arguments[0])
+    index = cgutils.unpack_tuple(builder, arguments[1]) if kind.ndim > 1 else [arguments[1]]
+    address = cgutils.get_item_pointer(context, builder, kind, array, index)
+    left = builder.sub(cgutils.unpack_tuple(builder, array.shape)[-1], index[-1])
+    places = ir.VectorType(_INDEX, WIDTH)(list(range(WIDTH)))
+    # With AVX-512 a mask costs less than a branch, except in a vector that is read again at once.
+    always = "+avx512f" in context.codegen().magic_tuple()[2]
+    always &= kind.ndim > 1 or signature.return_type == _LANES
+    return (
+        builder.bitcast(address, _VECTOR.as_pointer()),
+        cgutils.false_bit if always else builder.icmp_signed(">=", left, _INDEX(WIDTH)),
+        builder.icmp_signed("<", places, _spread(builder, left)),
+    )
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _are_rows(array: Any) -> bool:
+    return bool(array.layout == "C" and array.dtype == types.float64)
+
+
+def _load(_: Any, array: Any, index: Any) -> Any:
+    """`load(array, index)` gives the lanes from an index on, with 0 past the end of its row."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, whole, mask = _locate(context, builder, signature, arguments)
+        lanes = cgutils.alloca_once(builder, _VECTOR)
+        with builder.if_else(whole) as (plainly, masked):
+            with plainly:
+                builder.store(builder.load(address, align=8), lanes)
+            with masked:
+                operands = address, _ALIGNMENT, mask, _VECTOR(None)
+                builder.store(_call(builder, "llvm.masked.load.v8f64", _VECTOR, *operands), lanes)
+        return builder.load(lanes)
+
+    return (_LANES(array, index), emit) if _are_rows(array) else None
+
+
+def _store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """`store(array, index, lanes)` writes those of the lanes that lie within the row."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address, whole, mask = _locate(context, builder, signature, arguments)
+        with builder.if_else(whole) as (plainly, masked):
+            with plainly:
+                builder.store(arguments[2], address, align=8)
+            with masked:
+                operands = arguments[2], address, _ALIGNMENT, mask
+                _call(builder, "llvm.masked.store.v8f64", ir.VoidType(), *operands)
+
+    return (types.void(array, index, lanes), emit) if _are_rows(array) else None
+
+
+def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda context, builder, signature, arguments: emit(
+        builder, *(a if a.type == _VECTOR else _spread(builder, a) for a in arguments)
+    )
+
+
+def _greater(builder: Any, first: Any, second: Any) -> Any:
+    flags = builder.fcmp_ordered(">", first, second)
+    return builder.select(flags, _VECTOR([1.0] * WIDTH), _VECTOR(None))
+
+
+def _zeros(_: Any) -> Any:
+    return _LANES(), _lowering(lambda builder: _VECTOR(None))
+
+
+def _sqrt(_: Any, lanes: Any) -> Any:
+    return _LANES(_LANES), _lowering(lambda b, x: _call(b, "llvm.sqrt.v8f64", _VECTOR, x))
+
+
+def _total(_: Any, lanes: Any) -> Any:
+    name = "llvm.vector.reduce.fadd.v8f64"
+    return types.float64(_LANES), _lowering(lambda b, x: _call(b, name, _FLOAT, _FLOAT(-0.0), x))
+
+
+def _highest(_: Any, lanes: Any) -> Any:
+    name = "llvm.vector.reduce.fmax.v8f64"
+    return types.float64(_LANES), _lowering(lambda b, x: _call(b, name, _FLOAT, x))
+
+
+def _where(_: Any, condition: Any, yes: Any, no: Any) -> Any:
+    def emit(builder: Any, flags: Any, *choices: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("!=", flags, _VECTOR(None)), *choices)
+
+    kinds = (kind if kind == _LANES else types.float64 for kind in (yes, no))
+    return _LANES(_LANES, *kinds), _lowering(emit)
+
+
+load, store, zeros, sqrt, total, highest, where = map(
+    extending.intrinsic, (_load, _store, _zeros, _sqrt, _total, _highest, _where)
+)
+
+_PAIRS = (_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)
+for _operator, _emit in {
+    operator.add: ir.IRBuilder.fadd,
+    operator.iadd: ir.IRBuilder.fadd,
+    operator.sub: ir.IRBuilder.fsub,
+    operator.mul: ir.IRBuilder.fmul,
+    operator.truediv: ir.IRBuilder.fdiv,
+    operator.gt: _greater,
+}.items():
+    extending.type_callable(_operator)(lambda _: lambda x, y: _LANES if (x, y) in _PAIRS else None)
+    for _pair in _PAIRS:
+        extending.lower_builtin(_operator, *_pair)(_lowering(_emit))
+extending.type_callable(abs)(lambda _: lambda x: _LANES if x == _LANES else None)
+extending.lower_builtin(abs, _LANES)(
+    _lowering(lambda b, x: _call(b, "llvm.fabs.v8f64", _VECTOR, x))
+)
+
+
+@inlined
+def band(top: int, rows: int) -> range:
+    """Return the rows of a band. They are unsigned, so numba adds no check for negative ones."""
+    return range(np.uint64(top), np.uint64(min(top + BAND, rows)))
+
+
+@kernel
+def blank(rows: int, columns: int) -> Floats:
+    """Return zeros in rows of whole lanes, each of which lies in one cache line."""
+    columns += -columns % WIDTH
+    room = np.zeros(rows * columns + WIDTH)
+    start = -(np.int64(room.ctypes.data) // room.itemsize) % WIDTH
+    return room[start : start + rows * columns].reshape(rows, columns)
+
+
+@kernel
+def aligned(matrix: Floats, uses: int) -> Floats:
+    """Copy a matrix into `blank` rows, if it will be used often enough to repay that."""
+    if uses < _REPAYS:
+        return matrix
+    out = blank(*matrix.shape)
+    copy(matrix, out)
+    return out
+
+
+@kernel
+def copy(source: Floats, target: Floats) -> None:
+    for i in range(len(source)):
+        for j in range(0, min(source.shape[1], target.shape[1]), WIDTH):
+            store(target, (i, j), load(source, (i, j)))

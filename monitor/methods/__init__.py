@@ -1,0 +1,1 @@
+"""The mathematics. It keeps no stream and raises no alarm: the stages do that."""

@@ -1,0 +1,90 @@
+"""Hotelling's T² and the squared prediction error (SPE) of a PCA model, with their limits."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # which loads `special` when it is first used, and only a fit does
+
+from monitor.core.arrays import Floats, Ints
+from monitor.core.compiled import kernel
+from monitor.core.lanes import aligned
+from monitor.methods.multivariate.baseline import Baseline
+from monitor.methods.multivariate.missing import explained, fill, multiply, scale_row
+
+
+class Projection(NamedTuple):
+    """From a row of readings to its scores on all principal components."""
+
+    columns: Ints
+    mean: Floats
+    scale: Floats
+    eigenvalues: Floats
+    loadings: Floats
+    """One component a column."""
+    precision: Floats
+
+    @classmethod
+    def of(cls, baseline: Baseline) -> "Projection":
+        eigenvalues, loadings = baseline.components
+        scaling = baseline.columns, baseline.mean, baseline.scale
+        return cls(*scaling, eigenvalues, loadings.T.copy(), baseline.precision)
+
+
+def t2_limit(components: Ints, rows: int, alpha: float) -> Floats:
+    """Return l(n² − 1) / (n(n − l)) · F(l, n − l), for l components from n rows."""
+    spare = np.maximum(rows - components, 3)
+    quantile = scipy.special.fdtri(components, spare, 1 - alpha)
+    return np.asarray(components * (rows**2 - 1.0) / (rows * spare) * quantile)
+
+
+def spe_limit(residual_eigenvalues: Floats, alpha: float) -> float:
+    """Return the limit of Jackson and Mudholkar, or Pearson's where their power h₀ is too small."""
+    first, second, third = (float((residual_eigenvalues**k).sum()) for k in (1, 2, 3))
+    power = 1 - 2 * first * third / (3 * second**2)
+    if power < 0.01:
+        freedom = second**3 / third**2
+        return float(first + third / second * (scipy.special.chdtri(freedom, alpha) - freedom))
+    spread = scipy.special.ndtri(1 - alpha) * power * np.sqrt(2 * second) / first
+    return float(first * (spread + second * power * (power - 1) / first**2 + 1) ** (1 / power))
+
+
+@kernel
+def project(values: Floats, model: Projection) -> tuple[Floats, Floats]:
+    """Return each row's scores, and the share of each score's variance that its tags supply.
+
+    Missing tags are filled from those present, which shrinks a score's variance to that share.
+    A row with no tag at all has NaN scores.
+    """
+    size = len(model.columns)
+    scores, shares = np.empty((len(values), size)), np.ones((len(values), size))
+    scaled, absent = np.empty(size), np.empty(size, np.int64)
+    loadings = aligned(model.loadings, len(values))
+    for row in range(len(values)):
+        count = scale_row(values[row], model.columns, model.mean, model.scale, scaled, absent)
+        if count == size:
+            scores[row] = np.nan
+            continue
+        if count:
+            lower = fill(scaled, model.precision, absent[:count])
+            lost = explained(lower, model.loadings.T, absent[:count])
+            for i in range(size):
+                shares[row, i] = max(1 - lost[i] / model.eigenvalues[i], 1e-6)
+        multiply(scaled, loadings, scores[row])
+    return scores, shares
+
+
+@kernel
+def t2_and_spe(values: Floats, model: Projection, components: int) -> Floats:
+    """Return T², SPE, and the share of each one's usual size that the tags present supply."""
+    scores, shares = project(values, model)
+    out = np.zeros((4, len(values)))
+    residual = model.eigenvalues[components:].sum()
+    for row in range(len(values)):
+        for i, eigenvalue in enumerate(model.eigenvalues):
+            if i < components:
+                out[0, row] += scores[row, i] ** 2 / eigenvalue
+                out[2, row] += shares[row, i] / components
+            else:
+                out[1, row] += scores[row, i] ** 2
+                out[3, row] += shares[row, i] * eigenvalue / residual
+    return out

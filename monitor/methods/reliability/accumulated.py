@@ -1,0 +1,149 @@
+"""The Bayes test with evidence that accumulates: when to flag, and what."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from monitor.core.arrays import Floats, Ints
+from monitor.core.stored import Tree
+from monitor.methods.balances.linear import Fit
+from monitor.methods.balances.solver import Solution
+from monitor.methods.balances.suspects import Flag, Suspects
+from monitor.methods.reliability import evidence
+from monitor.methods.reliability.evidence import INFORMATION, ODDS, ONSETS, SCORE
+from monitor.methods.reliability.identification import Case, identify
+
+PATIENCE = 10  # periods; after so many, the likeliest is named along with its rivals
+# A limit of 1 / rate is a bound. With the overshoot and the second look, this one still meets it.
+SLACK = 3.0
+
+
+class Evidence(NamedTuple):
+    """A row for each period, and a column for each hypothesis."""
+
+    scores: Floats
+    information: Floats
+    sizes: Floats
+    """The size of a typical fault."""
+    hazards: Floats
+    """Since the last period that was tested."""
+    usual: Floats
+    """The hazard of one period."""
+
+
+class Step(NamedTuple):
+    """What a test made of some periods. Only the last of them can have changed the flags."""
+
+    probability: Floats
+    statistic: Floats
+    flags: list[Flag]
+
+
+class Accumulated:
+    """Flags when the Shiryaev-Roberts statistic passes its limit in two periods running."""
+
+    def __init__(self, suspects: Suspects, worth: Floats, false_flag_rate: float) -> None:
+        self.suspects, self.worth = suspects, worth
+        self.limit = float(-np.log(SLACK * false_flag_rate))
+
+    def fresh(self) -> Tree:
+        count = len(self.suspects.keys)
+        return {
+            "kept": np.zeros((count, ONSETS, 3)),
+            "ages": np.zeros(ONSETS, np.int64),
+            "bias": np.zeros(count),
+            "size": np.ones(count),
+            "waited": 0,
+        }
+
+    def inspected(self, state: Tree, h: int, *, repaired_unawares: bool) -> None:
+        if repaired_unawares:
+            self._wipe(state)
+        state["kept"][h] = state["bias"][h] = 0.0
+
+    def step(
+        self, state: Tree, flags: list[Flag], data: Evidence, solution: Solution, rows: Ints
+    ) -> Step:
+        """Take periods until the flags may have changed. `rows` are their places in `solution`."""
+        suspects, count = self.suspects, len(data.scores)
+        leaders = suspects.leaders(flags)
+        flagged = np.zeros(len(suspects.keys), bool)
+        flagged[[suspects.place[key] for flag in flags for key in flag["members"]]] = True
+        followed = np.zeros((len(flags), 8))
+        for flag, h, memory in zip(flags, leaders, followed, strict=True):
+            # One that was carried over counts as found with 6 sigmas of evidence.
+            size = flag["size"]
+            memory[:] = flag["memory"] or _memory(size, 36 / size**2, 1, data.usual[0, h])
+        count = 1 if state["waited"] else count
+        out = np.zeros((count, len(flagged))), np.zeros(count), np.zeros((count, len(flags)))
+        taken, shares = evidence.accumulate(
+            tuple(part[:count] for part in data),  # type: ignore[arg-type]
+            (state["kept"], state["ages"], state["bias"], state["size"]),
+            (leaders, followed, flagged),
+            self.worth,
+            self.limit,
+            out,
+        )
+        probability, statistic, odds = (part[:taken] for part in out)
+        standing = []
+        for flag, memory, column in zip(flags, followed, odds.T, strict=True):
+            members = [suspects.place[key] for key in flag["members"]]
+            probability[:, members] = np.outer(np.exp(-np.logaddexp(0, -column)), flag["shares"])
+            flag["memory"] = memory.tolist()
+            flag["size"] = float(memory[evidence.TOTAL] / memory[evidence.WEIGHT])
+            if column[-1] > -np.inf:
+                standing.append(flag)
+            else:
+                state["kept"][members] = 0.0
+        state["waited"] = state["waited"] + 1 if statistic[-1] > self.limit else 0
+        if state["waited"] > 1 and len(standing) == len(flags):
+            latest = data.scores[taken - 1], data.information[taken - 1]
+            standing += self._identify(state, shares, *latest, solution.fit(rows[taken - 1]))
+        return Step(probability, statistic, standing)
+
+    def _identify(
+        self, state: Tree, shares: Floats, scores: Floats, information: Floats, fit: Fit
+    ) -> list[Flag]:
+        """Judge the evidence since the likeliest onset, given the latest period's share in it."""
+        kept, ratios = state["kept"], np.zeros(ONSETS)
+        order = np.argsort(-shares.round(6), kind="stable")[: np.isfinite(shares).sum()]
+        best, worth = int(order[0]), self._worth_of_onsets(state)
+        evidence.weigh(kept[best], worth, state["size"][best], ratios)
+        # Capped as in the statistic, so that no onset is chosen for its age alone.
+        priors = np.minimum(kept[:, :, ODDS], evidence.AGE_CAP * kept[:, -1:, ODDS])
+        onset = int(np.argmax(priors[best] * ratios))
+        total, weight = kept[:, onset, SCORE], kept[:, onset, INFORMATION]
+        if not weight[best] > information[best] * (1 + 1e-9):
+            return []
+        before = (total[best] - scores[best]) / (weight[best] - information[best])
+        now, unit = scores[best] / information[best], (information[best] * self.worth[1]) ** -0.5
+        flags = []
+        if not (spike := abs(now - before) > 4 * unit and now / before < 0.5):
+            prior = priors[:, onset] / priors[:, onset].sum()
+            case = Case(total * worth[onset], weight * worth[onset], state["size"], prior, order)
+            flags = identify(case, fit, self.suspects, patient=state["waited"] < PATIENCE)
+        for flag in flags:
+            members = [self.suspects.place[key] for key in flag["members"]]
+            own = flag["memory"][0] / worth[onset]
+            odds = float(kept[members, onset, ODDS].sum())
+            flag["memory"] = _memory(flag["size"], own, state["ages"][onset], odds)
+        if flags or spike:
+            self._wipe(state)
+        return flags
+
+    def _worth_of_onsets(self, state: Tree) -> Floats:
+        return np.asarray(self.worth[np.minimum(state["ages"], len(self.worth) - 1)])
+
+    def _wipe(self, state: Tree) -> None:
+        """Forget evidence that a fault has tainted. What had cleared a meter still counts."""
+        kept, ratios = state["kept"], np.zeros(ONSETS)
+        worth = self._worth_of_onsets(state)
+        for h, size in enumerate(state["size"]):
+            top = evidence.weigh(kept[h], worth, size, ratios)
+            kept[h, :, ODDS] *= np.minimum(ratios * np.exp(min(top, 300.0)), 1.0)
+        kept[:, :, SCORE] = kept[:, :, INFORMATION] = state["waited"] = 0
+
+
+def _memory(size: float, information: float, periods: int, odds: float) -> list[float]:
+    """Lay out what `evidence.accumulate` keeps for a flag."""
+    return [size * information, information, float(periods), 0.0, 0.0, 0.0, 0.0, odds]

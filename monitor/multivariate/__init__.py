@@ -1,1 +1,0 @@
-"""The mathematics of process monitoring: arrays in, arrays out."""

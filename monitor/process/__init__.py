@@ -1,4 +1,0 @@
-"""The process stages as a team: one calibration, one verdict, one diagnosis."""
-
-PROCESS = "process"
-"""The key of the process alarm, and the name under which its quantities appear."""

@@ -1,0 +1,4 @@
+"""What the process stages share: one calibration, one verdict, one diagnosis."""
+
+PROCESS = "process"
+"""The key of the process alarm, and the name under which its quantities appear."""

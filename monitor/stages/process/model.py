@@ -1,0 +1,118 @@
+"""The process stages of one mode of operation, with their calibration and diagnosis."""
+
+from collections.abc import Mapping
+from copy import copy
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from monitor.core.arrays import Floats
+from monitor.core.compiled import kernel
+from monitor.core.samples import Samples
+from monitor.core.stored import Tree
+from monitor.methods.multivariate.diagnosis import (
+    Reference,
+    diagnose,
+    from_the_mean,
+    given_the_others,
+)
+from monitor.plant import Plant
+from monitor.stages.base import Block, Detector
+from monitor.stages.history import History
+from monitor.stages.process.wording import describe
+from monitor.stages.registry import make_stages
+from monitor.stages.verdicts import Finding
+
+if TYPE_CHECKING:
+    from monitor.stages.process.adaptation import Adaptation
+
+
+def make_detectors(plant: Plant) -> dict[str, Detector[Any]]:
+    return {name: s for name, s in make_stages(plant).items() if isinstance(s, Detector)}
+
+
+def reference_of(history: History) -> Reference:
+    baseline = history.baseline
+    scaling = baseline.columns, baseline.mean, baseline.scale
+    return Reference(*scaling, baseline.precision, history.tolerance)
+
+
+@kernel
+def _calibrate(values: Floats, limits: Floats, factor: float, ratios: Floats, chart: int) -> None:
+    for row in range(len(values)):
+        limits[row] *= factor
+        ratios[chart, row] = values[row] / limits[row]
+
+
+class ProcessModel:
+    """Detectors that share one calibration and one diagnosis."""
+
+    def __init__(self, plant: Plant, learned: Tree) -> None:
+        self.plant = plant
+        self.reference = Reference(**learned["diagnosis"])
+        self.detectors = make_detectors(plant)
+        for name, detector in self.detectors.items():
+            detector.learned = learned["stages"][name]
+            detector.factors = {
+                chart: learned["factors"].get(f"{name}.{chart}", 1.0) * plant.limit_margin
+                for chart in detector.charts
+            }
+            detector.start()
+        self.charts = [
+            (name, statistic, limit, detector.factors[statistic])
+            for name, detector in self.detectors.items()
+            for statistic, limit in detector.charts.items()
+        ]
+        self.adaptation: Adaptation | None = None
+        if plant.adaptation:
+            from monitor.stages.process import adaptation
+
+            self.adaptation = adaptation.Adaptation(plant, plant.adaptation, learned)
+
+    def ratios(self, block: Block) -> Floats:
+        """Calibrate the limits in the block's results, and return each statistic ÷ its limit."""
+        ratios = np.empty((len(self.charts), len(block.times)))
+        for chart, (name, statistic, limit, factor) in enumerate(self.charts):
+            if result := block.results.get(name):
+                _calibrate(result.columns[statistic], result.columns[limit], factor, ratios, chart)
+            else:
+                ratios[chart] = np.nan
+        return ratios
+
+    def explain(self, block: Block, row: int, recent: Samples) -> Finding:
+        """Diagnose an upset at a row of the block, which is the last of the recent samples."""
+        over: dict[str, Mapping[str, Any]] = {
+            name: self.detectors[name].explain(block, result, row)
+            for name, statistic, limit, _ in self.charts
+            if (result := block.results.get(name))
+            and result.columns[statistic][row] > result.columns[limit][row]
+        }
+        values = recent.values
+        views = [given_the_others(values, self.reference), from_the_mean(values, self.reference)]
+        views += filter(None, (self.detectors[name].departures(values) for name in over))
+        return describe(self.plant, recent, diagnose(views, self.plant.alarms.on_delay), over)
+
+    def adapt(self, block: Block, abnormal: Floats) -> None:
+        if self.adaptation and self.adaptation.observe(block.values, abnormal, self.reference):
+            self._refit(self.adaptation)
+
+    def _refit(self, adaptation: "Adaptation") -> None:
+        """Fit on the window, and run up to the present, so that no chart starts from nothing."""
+        history = adaptation.history()
+        batch = adaptation.state["batch"]  # what came after the window, up to the present
+        latest, refitted = np.vstack([history.values[-3 * len(batch) :], batch]), {}
+        for name, detector in self.detectors.items():
+            fresh = refitted[name] = copy(detector)  # so that a failure changes nothing
+            fresh.adapt(history)
+            fresh.start()
+            fresh.update(Block(np.arange(len(latest)), latest))
+        self.reference = reference_of(history)
+        for name, detector in self.detectors.items():
+            vars(detector).update(vars(refitted[name]))
+
+    def restore_window(self, state: Tree) -> None:
+        """Take up a saved moving window. The detectors' own state is restored after this."""
+        if self.adaptation:
+            self.adaptation.state = state
+            if state["updates"]:
+                self._refit(self.adaptation)

@@ -1,0 +1,43 @@
+"""From the charts' ratios to one score and verdict for each sample."""
+
+import numpy as np
+
+from monitor.core.arrays import Floats
+from monitor.core.compiled import kernel
+
+UNKNOWN, NORMAL, ABNORMAL, SURGED = -1, 0, 1, 2
+
+_SURGE = 4.0  # times a chart's recent peak: something new has happened
+_FADING = 0.99  # of that peak, each sample
+
+
+@kernel
+def combine(ratios: Floats, wait: int, memory: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return each row's largest statistic ÷ limit, its verdict as 0, 1 or NaN, and its code.
+
+    The verdict is unknown where nothing is over its limit and a chart has no value. An abnormal
+    row is `SURGED` if it is the `wait`th since a chart surged. `memory` holds each chart's fading
+    peak, and last the rows still to wait.
+    """
+    charts, rows = ratios.shape
+    score, abnormal, codes = np.empty(rows), np.empty(rows), np.empty(rows)
+    for row in range(rows):
+        largest, blind, surging = 0.0, False, False
+        for chart in range(charts):
+            ratio, peak = float(ratios[chart, row]), float(memory[chart])
+            if np.isnan(ratio):
+                blind = True
+                continue
+            largest = max(largest, ratio)
+            surging |= ratio > _SURGE * max(peak, 1.0)
+            memory[chart] = max(ratio, _FADING * peak)
+        if surging and not memory[charts]:
+            memory[charts] = wait
+        due = memory[charts] == 1
+        memory[charts] -= memory[charts] > 0
+        if blind and largest <= 1:
+            score[row], abnormal[row], codes[row] = np.nan, np.nan, UNKNOWN
+        else:
+            score[row], abnormal[row] = largest, largest > 1
+            codes[row] = NORMAL if largest <= 1 else SURGED if due else ABNORMAL
+    return score, abnormal, codes

@@ -1,0 +1,145 @@
+"""Fitting the process stages of one mode of operation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from monitor.core.arrays import Bools, Floats, runs
+from monitor.core.errors import InputError
+from monitor.core.stored import Tree
+from monitor.methods.multivariate import ROUGH_NOISE
+from monitor.methods.multivariate.baseline import modelled_columns
+from monitor.methods.multivariate.cusum import correlation_time
+from monitor.methods.multivariate.diagnosis import (
+    Reference,
+    diagnose,
+    from_the_mean,
+    given_the_others,
+)
+from monitor.methods.multivariate.screening import MOST_LEFT_OUT, Upset, screen
+from monitor.plant import Plant
+from monitor.stages.base import Block, Detector
+from monitor.stages.delays import Debouncer
+from monitor.stages.history import History, Roughness
+from monitor.stages.process.calibration import joint_factors, outlying_rows
+from monitor.stages.process.model import make_detectors, reference_of
+from monitor.stages.verdicts import Delays, Finding, Verdict
+
+_SETTLED = 30  # samples
+
+
+@dataclass(frozen=True)
+class Training:
+    """What a `ProcessModel` needs, and what the user should hear of how it was learned."""
+
+    learned: Tree
+    history: History
+    """Less the upsets."""
+    upsets: list[Upset]
+    held_out: int
+    """The rows on which the limits were set."""
+    abnormal: int
+    """How many of them are over a limit."""
+    alarms: int
+    """How many alarms they raise."""
+    correlation_time: float
+    """Of the slowest tags, in samples."""
+    warnings: list[str]
+
+
+def fit_process_model(plant: Plant, history: History) -> Training:
+    upsets: list[Upset] = []
+    if plant.robust:
+        history, upsets = _screened(history)
+    detectors = make_detectors(plant)
+    for detector in detectors.values():
+        detector.survey(history)
+    ratios = _held_out_ratios(detectors, history)
+    # The detectors see things that the screening cannot, such as a broken exact relation.
+    if plant.robust and not history.rough and ratios:
+        odd = outlying_rows(ratios)
+        if 0 < odd.sum() < MOST_LEFT_OUT / 2 * history.usable.sum():
+            values, history = history.values, history.without(odd)
+            reference = reference_of(history)
+            upsets += [
+                Upset(start, stop, _suspects(values[start:stop], reference), 0.0)
+                for start, stop in runs(odd)
+                if odd[start]
+            ]
+            ratios = _held_out_ratios(detectors, history)
+    warnings = [text for detector in detectors.values() for text in detector.fit(history)]
+    factors = joint_factors(ratios, plant.false_alarm_rate)
+    learned = {
+        "stages": {name: detector.learned for name, detector in detectors.items()},
+        "factors": factors,
+        "diagnosis": reference_of(history)._asdict(),
+    }
+    if plant.adaptation:
+        from monitor.stages.process.adaptation import starting_window
+
+        learned["window"] = starting_window(history, plant.adaptation.window)
+    scores = np.fmax.reduce([ratios[name] / factors[name] for name in factors] or [np.zeros(0)])
+    over = scores[~np.isnan(scores)] > plant.limit_margin
+    times = [correlation_time(history.values[:, j]) for j in history.baseline.columns]
+    counts = len(over), int(over.sum()), _count_alarms(plant, over)
+    return Training(
+        learned, history, sorted(upsets), *counts, float(np.quantile(times, 0.9)), warnings
+    )
+
+
+def _suspects(values: Floats, reference: Reference) -> list[int]:
+    views = given_the_others(values, reference), from_the_mean(values, reference)
+    return [suspect.column for suspect in diagnose(views, len(values))]
+
+
+def _screened(history: History) -> tuple[History, list[Upset]]:
+    columns = modelled_columns(history.values, history.watched).tolist()
+    upsets, tolerance = screen(history.values, columns)
+    if upsets:
+        odd = np.zeros(len(history.times), bool)
+        for upset in upsets:
+            odd[upset.start : upset.stop] = True
+        history = history.without(odd)
+    if tolerance is not None:
+        noise = np.zeros(len(history.tags))
+        columns = modelled_columns(history.values, history.watched).tolist()
+        noise[columns] = [ROUGH_NOISE * np.nanvar(history.values[:, j]) for j in columns]
+        history = replace(history, rough=Roughness(noise, tolerance))
+    return history, upsets
+
+
+def _held_out_ratios(detectors: Mapping[str, Detector[Any]], history: History) -> dict[str, Floats]:
+    """Return each chart's statistic over its nominal limit, from models that never saw the row."""
+    detectors = {name: detector for name, detector in detectors.items() if detector.calibrated}
+    ratios = {
+        f"{name}.{chart}": np.full(len(history.times), np.nan)
+        for name, detector in detectors.items()
+        for chart in detector.charts
+    }
+    for rows, rest in history.folds() if detectors else ():
+        # A short fold is run over several times, or moving averages would never reach their level.
+        length = rows.stop - rows.start
+        played = np.tile(np.arange(rows.start, rows.stop), -(-_SETTLED // length))
+        for name, detector in detectors.items():
+            try:
+                detector.fit(rest)
+            except InputError:  # too little is left; the fit on all rows has the last word
+                continue
+            detector.start()
+            columns = detector.update(Block(history.times[played], history.values[played])).columns
+            for statistic, limit in detector.charts.items():
+                ratio = columns[statistic] / columns[limit]
+                ratios[f"{name}.{statistic}"][rows] = ratio[-length:]
+    for ratio in ratios.values():
+        ratio[~history.usable] = np.nan
+    return ratios
+
+
+def _count_alarms(plant: Plant, over: Bools) -> int:
+    found = {"": Finding("process", (), "")}
+    verdicts = (Verdict(a, found if over[a] else {}, count=b - a) for a, b in runs(over))
+    delays = Delays(plant.alarms.on_delay, plant.alarms.off_delay)
+    changes = Debouncer("", 2, -1).changes(verdicts, delays, np.arange(len(over)))
+    return sum(change.explanation is not None for change in changes)

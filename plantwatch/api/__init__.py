@@ -1,0 +1,1 @@
+"""What `import plantwatch` offers, a module for each task. The commands call the same."""

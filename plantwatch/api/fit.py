@@ -1,0 +1,65 @@
+"""`fit`: a model from files of normal operation."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from connectors.files import open_table
+from connectors.plantfile import read_plant, write_model
+from monitor.core.errors import blaming
+from monitor.core.samples import Samples
+from monitor.fitting import fit_model
+from monitor.model import Model
+from monitor.plant import Plant
+from plantwatch.api.arguments import (
+    PathLike,
+    Progress,
+    check_report,
+    chosen_blocks,
+    completed,
+    data_paths,
+    with_reading,
+)
+from replay.selection import Selection
+
+
+def fit(
+    data: PathLike | Sequence[PathLike],
+    plant: PathLike | None = None,
+    *,
+    output: PathLike | None = None,
+    rows: str | None = None,
+    since: str | datetime | None = None,
+    until: str | datetime | None = None,
+    reading: Mapping[str, Any] | None = None,
+    report: PathLike | None = None,
+    progress: Progress | None = None,
+) -> Model:
+    """Learn normal operation from files, and write the model to `output` if that is given.
+
+    `reading` holds `timezone` and keys of the [input] table, and overrides the plant file.
+    `report` names an HTML file in which to show what was learned and what was left out.
+    """
+    check_report(report, [*data_paths(data), plant, output])
+    file = read_plant(Path(plant)) if plant else None
+    with blaming(file.path if file else None):
+        paths = data_paths(data)
+        unit = with_reading(file.plant if file else Plant(name=paths[0].stem), reading)
+        table = open_table(paths, unit)
+        unit = completed(unit, table)
+        selection = Selection.parse(rows, since, until, unit.timezone)
+        blocks = [
+            block.select(unit.inputs) for _, block in chosen_blocks(table, selection, progress)
+        ]
+        samples = Samples.join(blocks)
+        blocks.clear()
+        model = fit_model(unit, samples)
+    model.summary["input"] = table.summary()
+    if output:
+        write_model(model, Path(output))
+    if report:
+        from replay.report.fitted import write_fit_report
+
+        write_fit_report(Path(report), model, samples)
+    return model

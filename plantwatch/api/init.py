@@ -1,0 +1,121 @@
+"""`init`: a commented plant file from an export."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from connectors.files import Table
+from connectors.files.writing import replacing
+from connectors.readings.vocabulary import word
+from monitor.core.errors import InputError
+from monitor.plant import Plant
+from plantwatch.api.arguments import PathLike, Progress, with_reading
+from plantwatch.api.convert import all_blocks, open_source
+
+_LABELS = ("anomaly", "changepoint", "label", "faultnumber", "isanomaly", "isfault", "fault")
+_NUMBERINGS = re.compile(r"(batch|lot|run|campaign|order)(id|no|nr|number)?")
+
+
+def init(
+    data: PathLike | Sequence[PathLike],
+    *,
+    output: PathLike,
+    overwrite: bool = False,
+    reading: Mapping[str, Any] | None = None,
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """Write a commented plant file with the tags and period of an export, and return a summary."""
+    target = Path(output)
+    unit = with_reading(Plant(name=target.stem or "unit"), reading)
+    table = open_source(data, unit, target)
+    low, high = np.full((2, len(table.tags)), np.nan)
+    whole = np.ones(len(table.tags), bool)
+    for block in all_blocks(table, progress):
+        low = np.fmin(low, np.fmin.reduce(block.values))
+        high = np.fmax(high, np.fmax.reduce(block.values))
+        whole &= ~(block.values % 1 > 0).any(axis=0)
+    spans, left_out = {}, dict(table.left_out)
+    for tag, least, most, counts in zip(table.tags, low, high, whole, strict=True):
+        if np.isnan(least):
+            left_out[tag] = "it has no values"
+        elif word(tag) in _LABELS and counts:
+            left_out[tag] = "it looks like a label, not a measurement"
+        elif _NUMBERINGS.fullmatch(word(tag)) and counts and most > 1:
+            left_out[tag] = "it looks like a serial number, not a measurement"
+        elif least == most and (low < high).any():
+            left_out[tag] = f"it is constant, at {least:g}"
+        else:
+            spans[tag] = float(least), float(most)
+    if not spans:
+        raise InputError(f"{table.summary()['files'][0]}: None of its tags has a value.")
+    text = "\n".join(_plant_file(unit, table, spans, left_out)) + "\n"
+    if not overwrite and target.is_file() and target.read_bytes() not in (b"", text.encode()):
+        raise InputError(f"{target}: It exists already. To replace it, give --force.")
+    with replacing(target) as draft:
+        draft.write_bytes(text.encode())
+    found = {"tags": list(spans), "left_out": left_out, "units": table.units, "ranges": spans}
+    return {"output": str(target), "model": f"{unit.name}.model", **table.summary(), **found}
+
+
+def _toml(value: object) -> str:
+    """Write text, a number or a list on one line, with nothing in it that a reader cannot see."""
+    text = json.dumps(value, ensure_ascii=False)
+    return "".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in text)
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _toml(name)
+
+
+def _duration(seconds: float) -> str:
+    for unit, size in (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1)):
+        if seconds % size == 0:
+            return f'"{seconds / size:.0f}{unit}"'
+    return repr(seconds)
+
+
+def _plant_file(
+    plant: Plant, table: Table, spans: dict[str, tuple[float, float]], left_out: dict[str, str]
+) -> Iterator[str]:
+    summary = table.summary()
+    level = re.sub(r"[^\w.-]+", "-", plant.name)
+    yield f"# Made by `plantwatch init` from {summary['rows']:,} rows of"
+    yield f"# {_toml([Path(file).name for file in summary['files'][:3]])[1:-1]}."
+    yield ""
+    yield f"name = {_toml(plant.name)}"
+    if table.period:
+        yield f"sample_period = {_duration(table.period)}"
+    else:
+        yield '# sample_period = "1s"  # the data does not tell: set it'
+    yield f"timezone = {_toml(plant.timezone)}  # of times that name no zone"
+    yield f"model = {_toml(f'{plant.name}.model')}  # `plantwatch fit` writes it"
+    yield "# false_alarm_rate = 0.01  # the share of normal samples that may count as abnormal"
+    yield ""
+    yield "# For `plantwatch run`. The format of the messages is recognised by itself."
+    yield "[mqtt]"
+    yield 'url = "mqtt://127.0.0.1:1883"'
+    yield f"topics = {_toml([f'plant/{level}/samples'])}"
+    yield f"events_topic = {_toml(f'plantwatch/{level}/events')}"
+    if given := plant.table().get("input"):
+        yield "\n[input]"
+        yield from (f"{key} = {_toml(value)}" for key, value in given.items())
+    yield ""
+    yield "# After each tag, the span of its values. A tag may also have, for example,"
+    yield '#   description = "feed flow", sigma = "2%", range = [0, 100], max_age = "1h"'
+    yield "[tags]"
+    for tag, (least, most) in spans.items():
+        entry = f"{{ unit = {_toml(table.units[tag])} }}" if tag in table.units else "{}"
+        missing = summary["missing"].get(tag)
+        remark = f"{least:.6g} to {most:.6g}" + (f", {missing:,} missing" if missing else "")
+        yield f"{_key(tag)} = {entry}  # {remark}"
+    if left_out:
+        yield "\n# Left out:"
+        yield from (f"# {_key(tag)} = {{}}  # {why}" for tag, why in left_out.items())
+    yield ""
+    yield "# With balances, plantwatch also finds the meter that is wrong, and its true value."
+    yield "# [balances]"
+    yield '# mixer = "F1 + F2 = F3"  # a name with spaces or signs goes in `backticks`'

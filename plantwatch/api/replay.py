@@ -1,0 +1,158 @@
+"""`replay`: the pipeline over files."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from connectors.files import Table, open_table
+from connectors.plantfile import read_plant
+from monitor.core.actions import Inspection
+from monitor.core.errors import InputError, blaming, suggest
+from monitor.core.samples import fold, locate
+from monitor.core.times import format_duration
+from monitor.model import Model
+from monitor.pipeline import Pipeline
+from monitor.plant import Plant
+from plantwatch.api.arguments import (
+    PathLike,
+    Progress,
+    chosen_blocks,
+    chosen_model,
+    completed,
+    data_paths,
+    with_reading,
+)
+from replay.inspections import read_inspections
+from replay.outputs import Tally, recording, write_summary
+from replay.playback import play
+from replay.scoring import Scorer
+from replay.selection import Selection
+
+_REPORT = "report.html"
+
+
+@dataclass(frozen=True)
+class Replay:
+    """A finished replay."""
+
+    folder: Path
+    summary: dict[str, Any]
+
+    @property
+    def report(self) -> Path | None:
+        """The report, if one was written."""
+        return path if (path := self.folder / _REPORT).is_file() else None
+
+    def events(self) -> Iterator[dict[str, Any]]:
+        with (self.folder / "events.jsonl").open(encoding="utf-8") as lines:
+            yield from map(json.loads, lines)
+
+
+def replay(
+    data: PathLike | Sequence[PathLike],
+    plant: PathLike | None = None,
+    model: Model | PathLike | None = None,
+    *,
+    output: PathLike,
+    rows: str | None = None,
+    since: str | datetime | None = None,
+    until: str | datetime | None = None,
+    inspections: PathLike | None = None,
+    labels: str | None = None,
+    reading: Mapping[str, Any] | None = None,
+    report: bool = True,
+    progress: Progress | None = None,
+) -> Replay:
+    """Run the pipeline over files, and write the results into the folder `output`.
+
+    `labels` names a column that is 0 in normal operation, to score the replay against.
+    """
+    file = read_plant(Path(plant)) if plant else None
+    with blaming(file.path if file else None):
+        paths = data_paths(data)
+        model = chosen_model(model, file)
+        given = file.plant if file else None
+        unit = model.settle(given) if model else given or Plant(name=paths[0].stem)
+        unit = with_reading(unit, reading)
+        table = open_table(paths, _ignoring(unit, labels, ignore=False))
+        pipeline = Pipeline(completed(_ignoring(unit, labels, ignore=True), table), model)
+    unit = pipeline.plant
+    locate(unit.inputs, table.tags, pipeline.optional_tags)  # fail before anything is written
+    column = _label_column(labels, table, unit) if labels else None
+    checks = read_inspections(Path(inspections), unit) if inspections else []
+    chosen = chosen_blocks(table, Selection.parse(rows, since, until, unit.timezone), progress)
+    pipeline.count, first = next(chosen)
+    folder = _folder(output)
+    tally, scorer = Tally(), Scorer(unit.sample_period)
+    played = play(pipeline, chain([first], (block for _, block in chosen)), checks)
+    (folder / _REPORT).unlink(missing_ok=True)  # it would tell of an earlier replay
+    page = None
+    if report:
+        from replay.report.replayed import ReplayReport
+
+        page = ReplayReport(pipeline)
+    with recording(pipeline.columns, folder) as record:
+        for block, outcome in played:
+            record(outcome)
+            tally.add(outcome)
+            if page:
+                page.add(outcome)
+            if column is not None:
+                scorer.add(outcome, block.values[:, column])
+    summary = {"unit": unit.name, "timezone": unit.timezone, **tally.summary()}
+    summary |= {"stages": pipeline.summary(), "input": table.summary()}
+    summary["warnings"] = _warnings(summary, unit, table, checks, pipeline.last_time or 0)
+    if labels:
+        summary["scores"] = scorer.summary()
+    write_summary(summary, folder)
+    if page:
+        page.write(folder / _REPORT, summary)
+    return Replay(folder, summary)
+
+
+def _ignoring(plant: Plant, labels: str | None, *, ignore: bool) -> Plant:
+    """The labels must be read, even if `fit` ignored them, and must never become a tag."""
+    if not labels:
+        return plant
+    others = [name for name in plant.input.ignore if fold(name) != fold(labels)]
+    return with_reading(
+        plant, {"ignore": [*others, labels] if ignore and not plant.tags else others}
+    )
+
+
+def _label_column(labels: str, table: Table, plant: Plant) -> int:
+    if fold(labels) in map(fold, plant.inputs):
+        raise InputError(
+            f"The labels {labels!r} are among the watched tags, which would spoil the scores. "
+            f"Fit again with --ignore {labels}."
+        )
+    if fold(labels) not in map(fold, table.tags):
+        others = [name for name in (*table.tags, *plant.input.ignore) if name != labels]
+        raise InputError(f"The data has no numeric column {labels!r}.{suggest(labels, others)}")
+    return locate([labels], table.tags)[0]
+
+
+def _folder(output: PathLike) -> Path:
+    try:
+        Path(output).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{output}: Cannot make this folder: {error.strerror}.") from None
+    return Path(output)
+
+
+def _warnings(
+    summary: Mapping[str, Any], plant: Plant, table: Table, checks: Sequence[Inspection], end: int
+) -> list[str]:
+    found = [f"The {name} stage failed: {why}" for name, why in summary["failed_stages"].items()]
+    if table.period and not 0.67 < table.period / plant.period < 1.5:
+        found.append(
+            f"The data has a sample every {format_duration(table.period)}, but the sample period "
+            f"is {format_duration(plant.period)}. Limits and delays hold only at that period."
+        )
+    if late := sum(check.time > end for check in checks):
+        found.append(f"{late} of the inspections come after the last sample, and were not applied.")
+    return found

@@ -1,0 +1,292 @@
+"""`plantwatch ctl`."""
+
+from collections.abc import Callable, Sequence
+from functools import wraps
+from inspect import Parameter, signature
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from monitor.core.errors import InputError
+from monitor.core.times import format_duration
+from plantwatch.cli import options, terminal
+from plantwatch.service.folder import configured_token
+
+if TYPE_CHECKING:
+    from plantwatch.api.control import Control
+
+command = typer.Typer(
+    help="List, acknowledge and shelve alarms, and record inspections.", invoke_without_command=True
+)
+
+_PANEL = "Finding the service"
+
+Json = dict[str, Any]
+Unit = Annotated[str | None, typer.Option("--unit", "-u", help="Needed if there are several.")]
+Note = Annotated[str, typer.Option(help="Words for the audit trail.")]
+Alarm = Annotated[str, typer.Argument(help="The alarm, as `ctl alarms` names it.")]
+Target = Annotated[str, typer.Argument(help="An alarm or a tag.")]
+Limit = Annotated[int, typer.Option(min=1, help="How many to list.")]
+
+
+class Call:
+    """A subcommand's way to the service, and to the terminal."""
+
+    def __init__(
+        self,
+        state: Annotated[
+            Path | None,
+            typer.Option(metavar="DIR", help="Its state folder.", rich_help_panel=_PANEL),
+        ] = None,
+        url: Annotated[
+            str | None,
+            typer.Option(envvar="PLANTWATCH_URL", help="Its address.", rich_help_panel=_PANEL),
+        ] = None,
+        token_file: Annotated[
+            Path | None,
+            typer.Option(help="Its token, unless in PLANTWATCH_TOKEN.", rich_help_panel=_PANEL),
+        ] = None,
+        by: Annotated[str | None, typer.Option(help="Who acts. By default this user.")] = None,
+        as_json: options.Json = False,
+    ) -> None:
+        from plantwatch.api import control
+
+        self.service: Control = control.Control(
+            url, state=state, token=configured_token(token_file), by=by
+        )
+        self.as_json = as_json
+        places = {"--state": state, "--url": url, "--token-file": token_file}
+        self._place = [word for pair in places.items() if pair[1] for word in pair]
+
+    def show(
+        self, key: str, found: list[Json], none: str, columns: dict[str, Callable[[Json], object]]
+    ) -> bool:
+        """Print a list, and say whether words may follow it."""
+        if self.as_json:
+            terminal.print_json({key: found})
+        elif found:
+            rows = ([cell(one) for cell in columns.values()] for one in found)
+            terminal.print_table(list(columns), rows)
+        else:
+            terminal.say(none)
+        return bool(found) and not self.as_json
+
+    def tell(self, events: list[Json]) -> None:
+        """Print what a change did."""
+        if self.as_json:
+            terminal.print_json({"events": events})
+            return
+        for message in [event["message"] for event in events] or [
+            "It already was. Nothing changed."
+        ]:
+            terminal.say(message)
+
+    def suggest(self, purpose: str, *words: str) -> None:
+        terminal.suggest_next(purpose, "ctl", *words, *self._place)
+
+
+_SHARED = [p.replace(kind=Parameter.KEYWORD_ONLY) for p in signature(Call).parameters.values()]
+
+
+def _with_call(function: Callable[..., None]) -> Callable[..., None]:
+    """Give a function `Call`'s options. They may stand before or after the subcommand."""
+
+    @wraps(function)
+    def run(context: typer.Context, **given: Any) -> None:
+        shared = {p.name: given.pop(p.name) for p in _SHARED}
+        context.obj = (context.obj or {}) | {name: value for name, value in shared.items() if value}
+        if context.invoked_subcommand is None:
+            function(Call(**context.obj), **given)
+
+    own = signature(function)
+    context = Parameter("context", Parameter.POSITIONAL_OR_KEYWORD, annotation=typer.Context)
+    parameters = [context, *list(own.parameters.values())[1:], *_SHARED]
+    run.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in parameters}
+    return run
+
+
+def _number(value: float | None, form: str) -> str:
+    return "" if value is None else format(value, form)
+
+
+def _state(unit: Json) -> str:
+    learning = unit.get("learning")
+    progress = f" ({learning['samples']} of {learning['wanted']})" if learning else ""
+    return f"{unit['state']}{progress}"
+
+
+def _age(unit: Json) -> str:
+    seconds = unit.get("seconds_since_sample")
+    return "" if seconds is None else f"{format_duration(seconds)} ago"
+
+
+@command.callback()
+@command.command()
+@_with_call
+def status(call: Call) -> None:
+    """List the units and their states."""
+    units = call.service.units()
+    columns: dict[str, Callable[[Json], object]] = {
+        "Unit": lambda unit: unit["unit"],
+        "State": _state,
+        ">Samples": lambda unit: _number(unit.get("samples"), ","),
+        "Last came": _age,
+        ">Alarms": lambda unit: unit.get("alarms", ""),
+        ">Unacknowledged": lambda unit: unit.get("unacknowledged", ""),
+    }
+    if not call.show("units", units, "This service has no units.", columns):
+        return
+    for unit in units:
+        notes = [unit["problem"], unit.get("reload_problem")]
+        notes += [f"{key} is shelved until {end}." for key, end in unit.get("shelved", {}).items()]
+        notes += [f"{name} is out of service." for name in unit.get("out_of_service", ())]
+        for note in filter(None, notes):
+            terminal.say(f"{unit['unit']}: {note}")
+    if any(unit.get("alarms") or unit.get("unacknowledged") for unit in units):
+        call.suggest("see the alarms", "alarms")
+
+
+def _fields(*names: str) -> dict[str, Callable[[Json], object]]:
+    return {name.capitalize(): lambda one, name=name: one[name] for name in names}  # type: ignore[misc]
+
+
+@command.command()
+@_with_call
+def alarms(call: Call, unit: Unit = None) -> None:
+    """List the current alarms, the most urgent first."""
+    found = call.service.alarms(unit)
+    columns = _fields("unit", "alarm", "priority", "state", "since", "message")
+    new = [alarm for alarm in found if alarm["state"] in ("new", "returned")]
+    if call.show("alarms", found, "There is no alarm.", columns) and new:
+        call.suggest(
+            "say that you know of it", "acknowledge", new[0]["alarm"], "-u", new[0]["unit"]
+        )
+
+
+@command.command()
+@_with_call
+def instruments(call: Call, unit: Unit = None) -> None:
+    """List the instruments in the order to inspect them."""
+    found = call.service.instruments(unit)
+
+    def rate(one: Json) -> str:
+        mean, low, high = (
+            _number(one[f"failure_rate{end}"], ".3g") for end in ("", "_low", "_high")
+        )
+        return f"{mean} ({low} to {high})"
+
+    columns = _fields("unit", "tag", "description") | {
+        ">Chance of fault": lambda one: _number(one["probability"], ".1%"),
+        ">Bias": lambda one: _number(one["bias"], "+.3g"),
+        "In": lambda one: one["engineering_unit"],
+        ">Failures a year": rate,
+        ">Confirmed": lambda one: one["failures"],
+    }
+    if call.show(
+        "instruments", found, "No unit runs the bayes stage, which needs balances.", columns
+    ):
+        words = "inspect", found[0]["tag"], "--failed", "-u", found[0]["unit"]
+        call.suggest("record what an inspection finds (--failed or --ok)", *words)
+
+
+@command.command()
+@_with_call
+def events(call: Call, unit: Unit = None, limit: Limit = 20) -> None:
+    """List the latest events, the oldest first."""
+    found = call.service.events(unit, limit)[::-1]
+    columns = _fields("time", "unit", "kind", "alarm", "message")
+    call.show("events", found, "Nothing has happened yet.", columns)
+
+
+@command.command()
+@_with_call
+def audit(call: Call, unit: Unit = None, limit: Limit = 20) -> None:
+    """List who did what, and when."""
+    found = call.service.events(unit, limit, audit=True)[::-1]
+    columns = _fields("recorded", "unit", "kind", "alarm") | {
+        "By": lambda event: event["details"]["by"],
+        "Note": lambda event: event["details"]["note"],
+    }
+    call.show("events", found, "Nobody has done anything yet.", columns)
+
+
+@command.command()
+@command.command("ack", hidden=True)
+@_with_call
+def acknowledge(call: Call, alarm: Alarm, unit: Unit = None, note: Note = "") -> None:
+    """Say that you know of an alarm. `ack` is short for this."""
+    call.tell(call.service.act("acknowledge", alarm, unit, note=note))
+
+
+@command.command()
+@_with_call
+def shelve(
+    call: Call,
+    alarm: Alarm,
+    duration: Annotated[str, typer.Option("--for", help='How long, such as "30min".')] = "8h",
+    unit: Unit = None,
+    note: Note = "",
+) -> None:
+    """Hold an alarm back for a while."""
+    call.tell(call.service.act("shelve", alarm, unit, duration=duration, note=note))
+
+
+@command.command()
+@_with_call
+def unshelve(call: Call, alarm: Alarm, unit: Unit = None, note: Note = "") -> None:
+    """End a shelving early."""
+    call.tell(call.service.act("unshelve", alarm, unit, note=note))
+
+
+@command.command()
+@_with_call
+def out_of_service(call: Call, target: Target, unit: Unit = None, note: Note = "") -> None:
+    """Hold an alarm back, or leave a tag out, until further notice."""
+    call.tell(call.service.act("remove_from_service", target, unit, note=note))
+
+
+@command.command()
+@_with_call
+def in_service(call: Call, target: Target, unit: Unit = None, note: Note = "") -> None:
+    """Return an alarm or a tag to service."""
+    call.tell(call.service.act("return_to_service", target, unit, note=note))
+
+
+@command.command()
+@_with_call
+def inspect(
+    call: Call,
+    tag: Annotated[str, typer.Argument(help="The instrument.")],
+    failed: Annotated[
+        bool | None,
+        typer.Option("--failed/--ok", help="It had failed and is repaired, or is sound."),
+    ] = None,
+    unit: Unit = None,
+    note: Note = "",
+) -> None:
+    """Record what a technician found."""
+    if failed is None:
+        raise InputError("Say what was found: --failed or --ok.")
+    call.tell(call.service.inspect(tag, unit, failed=failed, note=note))
+    if not call.as_json:
+        call.suggest("see the failure rates", "instruments")
+
+
+@command.command()
+@_with_call
+def relearn(call: Call, unit: Unit = None, note: Note = "") -> None:
+    """Drop a model that a unit learned by itself, and learn from its next samples."""
+    call.tell(call.service.relearn(unit, note=note))
+
+
+@command.command()
+@_with_call
+def reload(call: Call) -> None:
+    """Read the plant files and models again, as SIGHUP does."""
+    names: Sequence[str] = call.service.reload()
+    if call.as_json:
+        terminal.print_json({"units": names})
+    else:
+        terminal.say(f"Reloaded {', '.join(names) or 'no unit'}.")

@@ -1,0 +1,68 @@
+"""`plantwatch fit`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from plantwatch.cli import options, terminal
+
+
+def command(
+    data: options.Data,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The model file to write.")],
+    plant: options.PlantOption = None,
+    with_aids: Annotated[
+        bool, typer.Option("--aids", help="Also show which tags carry the variation, and how.")
+    ] = False,
+    report: options.Report = None,
+    rows: options.Rows = None,
+    since: options.Since = None,
+    until: options.Until = None,
+    ignore: options.Ignore = None,
+    timezone: options.Timezone = None,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    as_json: options.Json = False,
+) -> None:
+    """Learn normal operation from history."""
+    from plantwatch.api.aids import aids
+    from plantwatch.api.fit import fit
+    from plantwatch.cli.aids import print_aids
+    from plantwatch.cli.summaries import print_fit
+
+    given = options.reading_options(ignore, timezone, date_order, decimal, encoding)
+    with terminal.progress("Fitting") as moved:
+        model = fit(
+            data,
+            plant,
+            output=output,
+            rows=rows,
+            since=since,
+            until=until,
+            reading=given,
+            report=report,
+            progress=moved,
+        )
+    found = aids(model) if with_aids else None
+    if as_json:
+        terminal.print_json(model.summary | ({"aids": found} if found else {}))
+        return
+    print_fit(model.summary, model.plant.timezone)
+    if found:
+        print_aids(found)
+    shown = (
+        f", and its report is {report}." if report else ". With --report FILE, fit also charts it."
+    )
+    terminal.say(f"\nThe model is {output}{shown}")
+    settings = [*(["-c", plant] if plant else []), "-m", output, "-o", "results"]
+    stop = (rows or "").partition(":")[2].strip()
+    if until and model.summary["input"]["end"] != model.summary["until"]:
+        terminal.suggest_next("try it on the rest", "replay", *data, "--from", until, *settings)
+    elif stop and model.summary["input"]["rows"] > int(stop):
+        terminal.suggest_next(
+            "try it on the rest", "replay", *data, "--rows", f"{stop}:", *settings
+        )
+    else:
+        terminal.suggest_next("try it on other history", "replay", "DATA", *settings)

@@ -1,0 +1,67 @@
+"""`plantwatch run`."""
+
+import os
+import signal
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from plantwatch.service.folder import DEFAULT_ADDRESS
+
+
+def command(
+    plants: Annotated[
+        list[Path], typer.Argument(help="Plant files, one for each unit, or folders of them.")
+    ],
+    listen: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="Where to serve the page, API and metrics.")
+    ] = DEFAULT_ADDRESS,
+    state: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR",
+            envvar="PLANTWATCH_STATE",
+            help="Where to keep state. By default ~/.local/state/plantwatch.",
+        ),
+    ] = None,
+    shard: Annotated[
+        str, typer.Option(metavar="I/N", help="Run only share I of N of the units, from 0.")
+    ] = "0/1",
+    learn: Annotated[
+        int | None,
+        typer.Option(
+            min=0,
+            metavar="SAMPLES",
+            help="How many samples a unit with no model learns from. 0 makes it an error to have "
+            "none. By default 15 a tag, from 500 to 5,000.",
+        ),
+    ] = None,
+    store_limit: Annotated[
+        int, typer.Option(min=1, metavar="MB", help="The size limit of each unit's store.")
+    ] = 1024,
+    token_file: Annotated[
+        Path | None,
+        typer.Option(
+            help="The token that changes need. By default PLANTWATCH_TOKEN, or else one is made "
+            "in the state folder."
+        ),
+    ] = None,
+    log_level: Annotated[str, typer.Option(metavar="debug|info|warning|error")] = "info",
+) -> None:
+    """Watch units live, with samples from an MQTT broker."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
+    # Live matrices are small, and BLAS's own threads would spin on the cores that units need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from plantwatch.api.serve import run
+
+    run(
+        plants,
+        listen=listen,
+        state=state,
+        shard=shard,
+        learn=learn,
+        store_limit=store_limit,
+        token_file=token_file,
+        log_level=log_level,
+    )

@@ -1,0 +1,78 @@
+"""What all commands share: tables, progress, and the closing words."""
+
+import json
+import re
+import shlex
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def plain(text: object, style: str = "") -> Text:
+    """Keep users' text from acting as markup or as a terminal's control codes."""
+    return Text(_CONTROL.sub("\ufffd", str(text)), style=style)
+
+
+def say(text: object = "", style: str = "") -> None:
+    Console(soft_wrap=True).print(plain(text, style))
+
+
+def warn(text: object) -> None:
+    Console(stderr=True, soft_wrap=True).print(plain(f"Warning: {text}", "yellow"))
+
+
+def print_json(result: object) -> None:
+    typer.echo(json.dumps(result, indent=2, allow_nan=False))
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a table. A header that starts with > marks a column of numbers."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for header in headers:
+        numbers = header.startswith(">")
+        title = plain(header.removeprefix(">"))
+        table.add_column(title, justify="right" if numbers else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*map(plain, row))
+    console = Console()
+    if not console.is_terminal:
+        console.width = 160  # a pipe or a log has no edge to wrap at
+    for line in console.render_lines(table, pad=False):
+        text = Text.assemble(*((segment.text, segment.style or "") for segment in line))
+        text.rstrip()  # padding would wrap in a narrower window, or a pasted log
+        console.print(text, soft_wrap=True)
+
+
+def suggest_next(purpose: str, *arguments: object) -> None:
+    say(f"\nNext, {purpose}:\n  plantwatch {shlex.join(map(str, arguments))}")
+
+
+@contextmanager
+def progress(description: str) -> Iterator[Callable[[float], None]]:
+    """Show a bar on a terminal, moved by calls with the share that is done."""
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda share: bar.update(task, completed=share, total=1.0)
+
+
+def describe_table(summary: dict[str, Any]) -> str:
+    """Say in a sentence what a table's summary holds."""
+    from monitor.core.times import format_duration
+    from replay.sentences import counted
+
+    text = f"{counted(summary['rows'], 'row')} of {counted(len(summary['tags']), 'tag')}"
+    if summary["timed"]:
+        text += f", from {summary['start']} to {summary['end']}"
+    period = summary["period"]
+    return f"{text}, one every {format_duration(period)}." if period else f"{text}."

@@ -1,0 +1,121 @@
+"""The results of `fit`, `replay` and `tep` in sentences, for terminals and reports alike."""
+
+from collections.abc import Iterator, Mapping
+from datetime import datetime
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from monitor.core.errors import listing
+from monitor.core.times import format_duration
+
+Summary = Mapping[str, Any]
+
+METHODS = {"pca_t2": "PCA T²", "pca_spe": "PCA SPE", "cpc": "CPC", "default": "Default"}
+
+
+def counted(count: int, noun: str) -> str:
+    """Put a number before a noun.
+
+    >>> counted(1, "row"), counted(1200, "row")
+    ('1 row', '1,200 rows')
+    """
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def local(time: str, zone: str) -> str:
+    return datetime.fromisoformat(time).astimezone(ZoneInfo(zone)).strftime("%Y-%m-%d %H:%M:%S %Z")
+
+
+def percent(value: float | None) -> str:
+    """Write a percentage, never rounded to all or nothing.
+
+    >>> percent(0), percent(0.003), percent(99.99), percent(None)
+    ('0.0%', '<0.1%', '>99.9%', '-')
+    """
+    if value is None:
+        return "-"
+    return "<0.1%" if 0 < value < 0.05 else ">99.9%" if 99.95 <= value < 100 else f"{value:.1f}%"
+
+
+def few(count: float) -> str:
+    return f"{count:.2g}" if count < 10 else f"{count:,.0f}"
+
+
+def learned(summary: Summary) -> Iterator[str]:
+    tags, rows = counted(len(summary["tags"]), "tag"), counted(summary["rows"], "row")
+    yield f"Learned {tags} from {rows}, for {listing(summary['stages'])}."
+    if summary["not_running"]:
+        yield f"The unit was stopped or settling in {summary['not_running']:,} of them."
+    if modes := summary.get("modes"):
+        yield f"Modes: {listing(f'{name} ({rows:,} rows)' for name, rows in modes.items())}."
+    if periods := summary["left_out"]:
+        rows = counted(sum(period["rows"] for period in periods), "row")
+        yield f"Left out {rows} in {counted(len(periods), 'period')} that did not look normal."
+
+
+def to_expect(summary: Summary) -> Iterator[str]:
+    if not (expected := summary["expected"]):
+        return
+    text = f"Expect about {percent(100 * expected['false_alarm_rate'])} of normal samples to be "
+    if expected["alarms_per_day"] is None:
+        alarms = counted(expected["alarms"], "false alarm")
+        yield f"{text}abnormal, and {alarms} in {expected['held_out_rows']:,} samples."
+    else:
+        yield (
+            f"{text}abnormal, and {few(expected['alarms_per_day'])} false alarms a day "
+            f"(up to {few(expected['alarms_per_day_at_most'])}, for all this history can tell)."
+        )
+
+
+def alarms_raised(summary: Summary) -> str:
+    alarms, samples = summary["alarms"], counted(summary["samples"], "sample")
+    total = sum(alarms.values())
+    if len(alarms) > 1:
+        kinds = listing(f"{count:,} {category}" for category, count in alarms.items())
+        return f"{total:,} alarms in {samples}: {kinds}."
+    what = counted(total, f"{next(iter(alarms))} alarm") if total else "No alarm"
+    return f"{what} in {samples}."
+
+
+def process_state(summary: Summary) -> Iterator[str]:
+    unknown = summary["unknown"]
+    if judged := summary["samples"] - unknown:
+        share = percent(100 * summary["abnormal"] / judged)
+        if not unknown:
+            yield f"The process was abnormal in {share} of the samples."
+        else:
+            yield (
+                f"The process was abnormal in {share} of the {judged:,} samples that were judged; "
+                f"{unknown:,} had no verdict."
+            )
+
+
+def against_labels(summary: Summary) -> Iterator[str]:
+    if not (scores := summary.get("scores")):
+        return
+    faults = scores["faults"]
+    delays = sorted(fault["delay_seconds"] for fault in faults if fault["delay"] is not None)
+    yield (
+        f"Against the labels: detection {percent(scores['detection'])}, "
+        f"false alarms {percent(scores['false_alarm'])}, F1 {scores['f1'] or 0:.2f}."
+    )
+    text = f"Faults that raised an alarm: {len(delays):,} of {len(faults):,}"
+    if delays:
+        text += f", typically after {format_duration(delays[len(delays) // 2])}"
+    if covered := sum(fault["already_raised"] and fault["delay"] is None for fault in faults):
+        text += f"; {covered:,} began under an alarm that stood already"
+    text += f". False alarms raised: {scores['false_alarms_raised']:,}"
+    per_day = scores["false_alarms_per_day"]
+    yield f"{text}, or {few(per_day)} a day." if per_day else f"{text}."
+
+
+def compared(result: Summary) -> Iterator[str]:
+    cpc, default = result["methods"]["cpc"], result["methods"]["default"]
+    yield (
+        f"The defaults find {default['mean_detection']:.1f}% of the faulty samples, and flag "
+        f"{default['false_alarm']:.1f}% of {result['normal_samples']:,} normal ones."
+    )
+    yield (
+        f"CPC as published finds {cpc['mean_detection']:.1f}%, and flags {cpc['false_alarm']:.1f}%."
+    )
+    yield "The mean leaves out faults 3, 9 and 15, as the paper does."

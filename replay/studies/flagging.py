@@ -1,0 +1,120 @@
+"""Monte Carlo studies of the flags that a plant's balance stages raise."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.signal import lfilter
+
+from monitor.alarms.events import Event
+from monitor.core.arrays import Floats
+from monitor.core.samples import Samples
+from monitor.core.times import SECOND
+from monitor.fitting import fit_model
+from monitor.methods.balances.elimination import dense
+from monitor.methods.balances.flowsheet import Flowsheet
+from monitor.methods.balances.suspects import INSTRUMENT, LEAK
+from monitor.model import Model
+from monitor.pipeline import Pipeline
+from monitor.plant import Plant
+
+CLEAN, FAULTY = 20, 20  # samples before and after a fault begins
+SIZES = 2.0, 7.0  # sigmas
+
+
+@dataclass
+class Trials:
+    """Noisy readings of a linear plant whose tags all have a true `value` and a sigma."""
+
+    plant: Plant
+    rng: np.random.Generator
+    correlation: float = 0.0
+    """That of each meter's error with its error one sample before."""
+    model: Model | None = None
+
+    @cached_property
+    def sigmas(self) -> Floats:
+        return np.array([tag.sigma for tag in self.plant.tags.values()], np.float64)
+
+    def samples(self, rows: int) -> Samples:
+        r, truth = self.correlation, [tag.value for tag in self.plant.tags.values()]
+        shocks = self.rng.normal(size=(rows, len(truth)))
+        shocks[1:] *= np.sqrt(1 - r**2)
+        values = np.array(truth) + self.sigmas * lfilter([1.0], [1.0, -r], shocks, axis=0)
+        times = 1_700_000_000 * SECOND + np.arange(rows) * round(self.plant.period * SECOND)
+        return Samples(self.plant.inputs, times, values)
+
+    def fit(self, rows: int) -> None:
+        self.model = fit_model(self.plant, self.samples(rows))
+
+    def false_flags(self, rows: int, runs: int = 1) -> float:
+        """Return the flags in a sample of clean data."""
+        return sum(len(self._flags(self.samples(rows))) for _ in range(runs)) / (rows * runs)
+
+    def biases(self, runs: int, count: int = 1) -> Mapping[str, float]:
+        """Bias each meter in turn, with others at random if `count` is above 1."""
+
+        def faults() -> Iterator[tuple[set[str], Floats]]:
+            for run in range(runs):
+                first, meters = run % len(self.sigmas), len(self.sigmas)
+                others = self.rng.choice(np.arange(1, meters), count - 1, replace=False)
+                chosen, shift = (first + np.append(0, others)) % meters, np.zeros(meters)
+                signs = self.rng.choice([-1, 1], count)
+                shift[chosen] = self.sigmas[chosen] * self.rng.uniform(*SIZES, count) * signs
+                yield {INSTRUMENT + self.plant.inputs[i] for i in chosen}, shift
+
+        return self._score(faults())
+
+    def leaks(self, runs: int) -> Mapping[str, float]:
+        """Let each balance leak in turn, by some sigmas of its imbalance."""
+        sheet = Flowsheet(self.plant)
+        equations = sheet.structure(np.zeros(sheet.size, bool)).equations
+        matrix = dense(equations)[:, : len(self.sigmas)]
+        shifts = np.linalg.pinv(matrix) * np.linalg.norm(matrix * self.sigmas, axis=1)
+        nodes = np.arange(runs) % len(matrix)
+        return self._score(
+            ({LEAK + sheet.equations[j]}, shifts[:, j] * self.rng.uniform(*SIZES)) for j in nodes
+        )
+
+    def _score(self, faults: Iterator[tuple[set[str], Floats]]) -> Mapping[str, float]:
+        """Return shares of the runs.
+
+        The first flag of a run is `right` if its likeliest cause is a true one, else `wrong`, even
+        if it came before the fault. In `named` runs it names a true cause anywhere, and in `all`
+        runs the flags name every one.
+        """
+        counts: Counter[str] = Counter()
+        for causes, shift in faults:
+            samples = self.samples(CLEAN + FAULTY)
+            samples.values[CLEAN:] += shift
+            flags = self._flags(samples)
+            named = [_causes(flag) if flag.sample >= CLEAN else set() for flag in flags]
+            counts["runs"] += 1
+            if flags:
+                counts["right" if named[0] and flags[0].alarm in causes else "wrong"] += 1
+                counts["named"] += bool(named[0] & causes)
+                counts["all"] += causes <= set().union(*named)
+        return {key: counts[key] / counts["runs"] for key in ("right", "wrong", "named", "all")}
+
+    @cached_property
+    def _start(self) -> tuple[Pipeline, bytes]:
+        pipeline = Pipeline(self.plant, self.model)
+        return pipeline, pipeline.save()
+
+    def _flags(self, samples: Samples) -> list[Event]:
+        pipeline, fresh = self._start
+        pipeline.restore(fresh)
+        outcome = pipeline.update(samples)
+        if outcome.failures:
+            raise outcome.failures[0][1]
+        return [
+            event
+            for event in outcome.events
+            if event.kind in ("raised", "suppressed") and event.category in ("instrument", "leak")
+        ]
+
+
+def _causes(flag: Event) -> set[str]:
+    return {INSTRUMENT + tag for tag in flag.tags} | {LEAK + n for n in flag.details["nodes"]}
