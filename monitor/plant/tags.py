@@ -38,6 +38,8 @@ class Tag(Settings):
     priority: Priority | None = None
     """The priority of alarms on this instrument."""
 
+    aliases: tuple[str, ...] = ()
+    """Other names under which the tag's values come, such as its name before a rename."""
     max_age: Duration | None = None
     """How long a reading stands in for later samples before it is stale."""
     states: dict[str, float] = Field(default_factory=dict)
