@@ -7,6 +7,7 @@ from functools import cached_property
 from monitor.core.errors import InputError, SettingError, listing
 from monitor.core.stored import Tree, pack, unpack
 from monitor.plant import Plant
+from monitor.renaming import is_same_setting, renamed_data, renamed_settings, renames
 from monitor.stages.base import Detector
 from monitor.stages.registry import make_stages
 
@@ -42,10 +43,26 @@ class Model:
     def digest(self) -> str:
         return hashlib.sha256(pack(self.learned)).hexdigest()[:16]
 
+    def renamed(self, plant: Plant) -> "Model":
+        """Return this model, with the new names of the tags that the plant has renamed."""
+        if not (names := renames(self.plant.tags, plant)):
+            return self
+        stages = {name: renamed_data(own, names) for name, own in self.learned["stages"].items()}
+        model = Model(
+            Plant.parse(renamed_settings(self.plant.table(), names)),
+            self.learned | {"stages": stages},
+            renamed_settings(self.fingerprints, names),
+            renamed_data(self.summary, names),
+        )
+        vars(model)["digest"] = self.digest  # so that the state which rests on it still holds
+        return model
+
     def settle(self, plant: Plant | None) -> Plant:
         """Return the settings to run with: the plant's if they suit this model, else an error."""
         if plant is None:
             return self.plant
+        if (model := self.renamed(plant)) is not self:
+            return model.settle(plant)
         fitted = self.plant
         plant = plant.completed(fitted.inputs, fitted.sample_period)
         if plant.inputs != fitted.inputs:
@@ -85,7 +102,7 @@ def _shared_settings(plant: Plant) -> Tree:
 def _compare(at: list[str], fitted: Tree, given: Tree) -> None:
     """Keys that the model lacks came with a later release, whose defaults change nothing."""
     for key, value in fitted.items():
-        if given.get(key, value) != value:
+        if not is_same_setting(key, given.get(key, value), value):
             raise SettingError(
                 [*at, key],
                 f"It is {given[key]!r}, but the model was fitted with {value!r}. {_REFIT}",

@@ -20,6 +20,7 @@ from monitor.core.samples import RingBuffer, Samples
 from monitor.core.stored import Tree, pack, unpack
 from monitor.model import Model
 from monitor.plant import Plant
+from monitor.renaming import rename_state, renamed_settings, renames
 from monitor.stages.base import Block, Detector, Reading, Report, Result
 from monitor.stages.operation import RUNNING, STOPPED, Operation, Stretch
 from monitor.stages.process import PROCESS
@@ -33,7 +34,7 @@ MEMORY = 240  # samples that are kept, for diagnosis and trends
 LARGEST_BLOCK = 4096
 
 _LONG = 512  # rows that repay handing them to another thread
-_ONLY_WORDS = ("description", "unit", "priority")
+_ONLY_WORDS = ("description", "unit", "priority", "aliases")
 _AT_ONCE = Delays(1, 1)
 _FAILURE_DELAYS = Delays(1, 20)
 _DOUBT_DELAYS = Delays(10, 1)
@@ -63,7 +64,7 @@ class Pipeline:
 
     def __init__(self, plant: Plant, model: Model | None = None, *, live: bool = False) -> None:
         self.plant = plant = model.settle(plant) if model else plant
-        self.model = model
+        self.model = model = model and model.renamed(plant)
         self.live = live
         self.stages = make_stages(plant)
         self.process: ProcessMonitor | None = None
@@ -297,6 +298,10 @@ class Pipeline:
     def restore(self, data: bytes) -> list[Event]:
         """Go on from `save`, keeping what still holds if the plant or model has changed since."""
         saved = unpack(data)
+        if names := renames(saved["recent"]["tags"], self.plant):
+            back = {new: old for old, new in names.items()}
+            before = self._identify(renamed_settings(self.plant.table(), back))
+            rename_state(saved, names, {before[k]: now for k, now in self._identities.items()})
         self.count, recent = saved["count"], saved["recent"]
         self.operation.restore(saved["operation"])
         if tuple(recent["tags"]) == self.plant.inputs:
@@ -324,8 +329,11 @@ class Pipeline:
 
     @cached_property
     def _identities(self) -> dict[str, str]:
+        return self._identify(self.plant.table())
+
+    def _identify(self, table: Tree) -> dict[str, str]:
         """Digest what each stage's state depends on. Defaults are left out, to outlast upgrades."""
-        table, model = self.plant.table(), self.model.digest if self.model else ""
+        model = self.model.digest if self.model else ""
         tags = [
             [name, {key: value for key, value in keys.items() if key not in _ONLY_WORDS}]
             for name, keys in table.get("tags", {}).items()
@@ -333,7 +341,7 @@ class Pipeline:
         shared = [table.get(key) for key in ("balances", "correlations", "sample_period")]
         adaptation = _digest(model, table.get("adaptation"))
         basis = _digest(adaptation, tags, shared)
-        own = {name: (self.plant.stages or {}).get(name, {}) for name in self.stages}
+        own = {name: (table.get("stages") or {}).get(name, {}) for name in self.stages}
         return {name: _digest(basis, keys) for name, keys in own.items()} | {PROCESS: adaptation}
 
 

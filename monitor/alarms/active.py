@@ -14,6 +14,8 @@ from monitor.plant.settings import Priority
 from monitor.stages.verdicts import Category, Finding
 
 FLOOD = "flood"
+BLIND = ("silence", "blind")
+"""The alarms of a unit that can see nothing."""
 
 
 @dataclass(slots=True)
@@ -61,6 +63,8 @@ class ActiveAlarms:
         if finding.category == "instrument" and finding.tags:
             tag = self.plant.tags.get(finding.tags[0])
             priority = (tag and tag.priority) or priority
+        elif key in BLIND:
+            priority = self.plant.alarms.priorities.process  # that of what would be missed
         elif key == FLOOD and priority == "low":
             priority = "medium"  # no less than that of the alarms that it stands for
         tags, stages, details = list(finding.tags), list(finding.stages), as_json(finding.details)

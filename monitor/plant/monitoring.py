@@ -11,13 +11,13 @@ class Priorities(Settings):
     """The priority of each category of alarm."""
 
     process: Priority = "high"
-    """Of the process alarm."""
+    """Of the process alarm, and of a unit that can see nothing."""
     leak: Priority = "high"
     """Of leaks."""
     instrument: Priority = "medium"
     """Of a faulty instrument, unless its tag has a priority."""
     data: Priority = "low"
-    """Of silence, stale values and failed stages."""
+    """Of stale values, faulty sources and failed stages."""
 
 
 class AlarmSettings(Settings):

@@ -38,6 +38,8 @@ class Monitor:
             raise InputError("A monitor needs a model, or a plant file with [tags].")
         with blaming(file.path if file else None):
             self._pipeline = Pipeline(unit, model)
+        tags = self._pipeline.plant.tags
+        self._aliases = [(alias, name) for name, tag in tags.items() for alias in tag.aliases]
         self.values: dict[str, float] = {}
         """The latest sample's columns of `samples.parquet`, NaN where unknown."""
 
@@ -47,8 +49,9 @@ class Monitor:
 
     def update(self, time: datetime, values: Mapping[str, float | None]) -> list[dict[str, Any]]:
         """Take a sample. A tag that is absent or None is missing, and other keys are ignored."""
+        found = {tag: values[alias] for alias, tag in self._aliases if alias in values}
         try:
-            row = np.array([[values.get(tag) for tag in self.tags]], np.float64)
+            row = np.array([[values.get(tag, found.get(tag)) for tag in self.tags]], np.float64)
         except (TypeError, ValueError) as error:
             raise InputError(f"A sample's values must be numbers or None: {error}.") from None
         outcome = self._pipeline.update(Samples(self.tags, np.array([to_nanoseconds(time)]), row))
