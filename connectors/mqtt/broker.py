@@ -10,6 +10,13 @@ from urllib.parse import urlsplit
 from connectors.mqtt.settings import PORTS, MqttSettings
 from monitor.core.errors import SettingError, blaming
 
+# What OpenSSL says of a certificate that only its strict checks refuse.
+_STRICT = re.compile(
+    "Missing (Authority|Subject) Key Identifier|does not include key usage extension|"
+    "not marked critical|Key Identifier marked critical|Empty Subject Alternative Name|"
+    "Path length (invalid|given)|keyCertSign invalid|requires at least X509v3|invalid CA cert"
+)
+
 
 @dataclass(frozen=True)
 class Broker:
@@ -39,6 +46,18 @@ class Broker:
                 tuple(_read(file, settings, key) for key in keys),
                 _tls(file, settings) if url.scheme == "mqtts" else None,
             )
+
+    def advice(self, error: Exception) -> str:
+        """Explain a failure to connect that other clients of the same broker do not have."""
+        strict = self.tls and self.tls.verify_flags & ssl.VERIFY_X509_STRICT
+        if not (strict and _STRICT.search(str(error))):
+            return ""
+        return (
+            " From 3.13 on, Python holds certificates strictly to RFC 5280, so it refuses some "
+            "that other clients accept. Issue them again: the authority's with critical "
+            "basicConstraints, keyUsage and subjectKeyIdentifier, and the broker's with "
+            "authorityKeyIdentifier. Until then, run plantwatch on Python 3.12."
+        )
 
 
 def _beside(file: Path, name: str) -> Path:

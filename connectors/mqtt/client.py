@@ -32,9 +32,23 @@ MAX_UNSENT = 10_000  # packets; beyond this, what is sent at QoS 0 is dropped
 
 _CHUNK = 2**18
 _PUBACK = struct.Struct("!BBH")
-_UNSPECIFIED, _UNSUPPORTED_VERSION = 128, 132
+_UNSPECIFIED, _TAKEN_OVER = 128, 142
+UNSUPPORTED_VERSION, NO_RETAIN, NO_QOS = 132, 154, 155
+"""Reasons for which a broker refuses a connection."""
 
 _QUIET = logging.Logger(__name__, logging.CRITICAL)  # failures reach us as exceptions
+
+
+class HungUpError(aiomqtt.MqttError):
+    """The broker closed the connection before it had answered the login."""
+
+
+class ClosedError(aiomqtt.MqttError):
+    """The connection was closed with no reason given."""
+
+
+class TakenOverError(aiomqtt.MqttError):
+    """The broker has given the session to another client with the same id."""
 
 
 class Client(aiomqtt.Client):
@@ -72,6 +86,12 @@ class Client(aiomqtt.Client):
             **options,
         )
         self.pending_calls_threshold = MAX_UNSENT
+        self.session_present = False
+        """Whether the broker still had the session."""
+        self.qos = 1
+        """The best that the broker takes."""
+        # MQTT 3.1.1 has no way to tell, but a broker that retains the will retains messages too.
+        self._retains = version5 or will is None or will.retain
         self._receive = receive
         self._reading = True
         self._refusal = ""
@@ -100,8 +120,12 @@ class Client(aiomqtt.Client):
         """Wait until the connection breaks, and raise `MqttError` with the reason."""
         await asyncio.wait([self._disconnected])
         error = self._disconnected.exception()
-        vague = error is None or getattr(error, "rc", None) == _UNSPECIFIED
-        raise aiomqtt.MqttError("It was closed." if vague else str(error))
+        code = getattr(error, "rc", None)
+        if code == _TAKEN_OVER:
+            raise TakenOverError(str(code))
+        if error is None or code == _UNSPECIFIED:
+            raise ClosedError("It was closed.")
+        raise aiomqtt.MqttError(str(error))
 
     def acknowledge(self, packets: Iterable[int]) -> None:
         """Acknowledge QoS 1 messages in one write. On a lost connection, the broker sends again."""
@@ -123,15 +147,16 @@ class Client(aiomqtt.Client):
         """Publish at QoS 0 without waiting, unless too much is unsent."""
         if len(self._client._out_packet) >= MAX_UNSENT:
             return False
-        return self._client.publish(topic, payload, 0, retain).rc == paho.MQTT_ERR_SUCCESS
+        sent = self._client.publish(topic, payload, 0, retain and self._retains)
+        return sent.rc == paho.MQTT_ERR_SUCCESS
 
     async def deliver(self, messages: Iterable[tuple[str, str]]) -> str:
-        """Publish in order at QoS 1, and wait until the broker has answered, or the link breaks.
+        """Publish in order at `qos`, and wait until the broker has answered, or the link breaks.
 
         Return why it refused any, which only MQTT 5 tells, or nothing.
         """
         self._refusal = ""
-        calls = [self.publish(*message, 1, timeout=math.inf) for message in messages]
+        calls = [self.publish(*message, self.qos, timeout=math.inf) for message in messages]
         tasks = [asyncio.ensure_future(call) for call in calls]
         everything: asyncio.Future[Any] = asyncio.gather(*tasks)
         try:
@@ -182,10 +207,27 @@ class Client(aiomqtt.Client):
 
         self._loop.call_soon_threadsafe(watch)
 
+    def _on_connect(
+        self,
+        client: paho.Client,
+        userdata: Any,
+        flags: paho.ConnectFlags,
+        reason_code: ReasonCode,
+        properties: Properties | None = None,
+    ) -> None:
+        # paho passes over the limits that an MQTT 5 broker states, and is then thrown out.
+        self.session_present = flags.session_present
+        self.qos = min(1, getattr(properties, "MaximumQoS", 1))
+        self._retains = self._retains and bool(getattr(properties, "RetainAvailable", True))
+        window = getattr(properties, "ReceiveMaximum", WINDOW)
+        client._max_inflight_messages = min(client._max_inflight_messages, window)
+        client._keepalive = getattr(properties, "ServerKeepAlive", 0) or client._keepalive
+        super()._on_connect(client, userdata, flags, reason_code, properties)
+
     def _on_disconnect(self, *arguments: Any, **named: Any) -> None:
         if not self._connected.done():  # aiomqtt would wait for its time-out
             reason = "The broker hung up before the login. Check TLS, certificates and protocol."
-            self._connected.set_exception(aiomqtt.MqttError(reason))
+            self._connected.set_exception(HungUpError(reason))
         elif not self._connected.cancelled():
             super()._on_disconnect(*arguments, **named)
 
@@ -207,5 +249,5 @@ class Client(aiomqtt.Client):
         self._receive(Delivery(received, message.mid if message.qos else 0, message.dup), self)
 
 
-def refuses_version5(error: BaseException) -> bool:
-    return isinstance(error, MqttConnectError) and error.rc == _UNSUPPORTED_VERSION
+def refused(error: BaseException, reason: int) -> bool:
+    return isinstance(error, MqttConnectError) and error.rc == reason

@@ -9,10 +9,20 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 from structlog.typing import FilteringBoundLogger
 
 from connectors.mqtt.broker import Broker
-from connectors.mqtt.client import Client, refuses_version5
+from connectors.mqtt.client import (
+    NO_QOS,
+    NO_RETAIN,
+    UNSUPPORTED_VERSION,
+    Client,
+    ClosedError,
+    HungUpError,
+    TakenOverError,
+    refused,
+)
 from connectors.storage.store import Delivery
 
 STEADY = 10.0  # seconds after which a connection counts as having worked
+CLOSURES = 3  # connections in a row, each soon closed with no reason, that point to a rival
 
 
 def backoff(first: float = 0.1, longest: float = 5.0) -> Iterator[float]:
@@ -41,6 +51,10 @@ class Link:
         self.problem = "Not connected yet."
         self.connections = 0
         self.tried = asyncio.Event()
+        self.rival = ""
+        """What shows that another client has our id, until a connection lasts again."""
+        self._closures = 0
+        self._will_qos, self._will_retained = 1, True
         self._will, self._receive, self._log = will, receive, log
         self._version5 = broker.settings.protocol != "3.1.1"
 
@@ -72,10 +86,12 @@ class Link:
             self.broker,
             version5=self._version5,
             session=self.session,
-            will=aiomqtt.Will(*self._will, qos=1, retain=True),
+            will=aiomqtt.Will(*self._will, qos=self._will_qos, retain=self._will_retained),
             receive=self._receive,
         )
         await client.__aenter__()
+        self._will_qos, self._will_retained = 1, True  # the next broker may be able to do more
+        lasted = asyncio.get_running_loop().call_later(STEADY, self._forget_rival)
         try:
             async with asyncio.TaskGroup() as tasks:
                 watch = tasks.create_task(client.lost())
@@ -90,7 +106,11 @@ class Link:
             await client.__aexit__(None, None, None)
         finally:
             self.client = None
+            lasted.cancel()
             client.abort()
+
+    def _forget_rival(self) -> None:
+        self._closures, self.rival = 0, ""
 
     async def _subscribe(self, client: Client, stale: Sequence[str]) -> None:
         # The answers may come behind a long queue of messages. Keepalive notices a dead broker.
@@ -113,10 +133,30 @@ class Link:
                 )
 
     def _note(self, error: Exception) -> None:
-        if self.broker.settings.protocol == "auto" and refuses_version5(error):
+        if self.broker.settings.protocol == "auto" and refused(error, UNSUPPORTED_VERSION):
             self._version5 = not self._version5
-        problem = f"No connection to {self.broker.settings.url}: {error}"
+        elif refused(error, NO_QOS):
+            self._will_qos = 0
+        elif refused(error, NO_RETAIN):
+            self._will_retained = False
+        elif isinstance(error, HungUpError) and not self._version5:  # its only way to say so
+            self._will_retained = not self._will_retained
+        # Older brokers, and all under MQTT 3.1.1, do not say that the session was taken over.
+        self._closures = self._closures + 1 if isinstance(error, ClosedError) else 0
+        if isinstance(error, TakenOverError):
+            self.rival = self._about_rival("The broker says that")
+        elif self._closures >= CLOSURES:
+            self.rival = self._about_rival("The broker keeps hanging up, most likely because")
+        cause = self.rival if isinstance(error, TakenOverError | ClosedError) else ""
+        url = self.broker.settings.url
+        problem = f"No connection to {url}: {cause or error}{self.broker.advice(error)}"
         if problem != self.problem:
             self._log.warning("no connection to the broker, trying again", reason=problem)
         self.problem = problem
         self.tried.set()
+
+    def _about_rival(self, lead: str) -> str:
+        return (
+            f"{lead} another client has the same client id, {self.session!r}, and takes part of "
+            "the messages. Stop the other, or give each its own mqtt.client_id."
+        )

@@ -8,7 +8,7 @@ from typing import Self
 import aiomqtt
 
 from connectors.mqtt.broker import Broker
-from connectors.mqtt.client import Client, refuses_version5
+from connectors.mqtt.client import UNSUPPORTED_VERSION, Client, refused
 from connectors.mqtt.link import backoff
 
 PATIENCE = 60.0  # seconds for which a broker that was there may be away
@@ -36,7 +36,7 @@ class Sender:
             self._client.abort()
 
     async def send(self, messages: Sequence[tuple[str, str]]) -> None:
-        """Publish in order at QoS 1, and wait until the broker has them all."""
+        """Publish in order, at QoS 1 if the broker has it, and wait until it has them all."""
         waits, waited = backoff(), 0.0
         while True:
             try:
@@ -58,7 +58,7 @@ class Sender:
             self._client = await Client(self._broker, version5=self._version5).__aenter__()
         except aiomqtt.MqttError as error:
             if self._version5 and self._broker.settings.protocol == "auto":
-                self._version5 = not refuses_version5(error)
+                self._version5 = not refused(error, UNSUPPORTED_VERSION)
                 if not self._version5:
                     return await self._connect()
             raise
@@ -66,6 +66,6 @@ class Sender:
 
     def _failure(self, error: Exception) -> ConnectionError:
         return ConnectionError(
-            f"No connection to {self._broker.settings.url}: {error}. "
+            f"No connection to {self._broker.settings.url}: {error}.{self._broker.advice(error)} "
             "Is the broker running, is the [mqtt] table right, and may this login publish?"
         )
