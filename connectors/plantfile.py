@@ -58,6 +58,10 @@ def read_plant(path: Path) -> PlantFile:
         raise InputError(f"{path}: It is not valid TOML: {error}. {hint}") from None
     except RecursionError:
         raise InputError(f"{path}: Its tables or lists are nested too deeply.") from None
+    if not table:
+        raise InputError(
+            f"{path}: It is empty: it sets nothing. `plantwatch init` writes one from your data."
+        )
     with blaming(path):
         table = {"name": path.stem} | table
         whole = PlantFileSettings.parse(table)

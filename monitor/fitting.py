@@ -16,6 +16,7 @@ from monitor.stages.base import Detector
 from monitor.stages.history import History
 from monitor.stages.operation import RUNNING, Operation, mode_label
 from monitor.stages.registry import make_stages
+from monitor.stages.totalisers import recognise
 
 MOST_MODES = 50
 FEWEST_ROWS_IN_A_MODE = 50
@@ -26,7 +27,8 @@ def fit_model(plant: Plant, samples: Samples) -> Model:
     if not len(samples):
         raise InputError("There are no rows to learn from.")
     plant = plant.completed(samples.tags, None)
-    history, numbers, modes = _history(plant, samples.select(plant.inputs))
+    plant, samples, warnings = recognise(plant, samples.select(plant.inputs))
+    history, numbers, modes = _history(plant, samples)
     stages = make_stages(plant)
     others = {name: stage for name, stage in stages.items() if not isinstance(stage, Detector)}
     summary: Tree = {
@@ -37,7 +39,7 @@ def fit_model(plant: Plant, samples: Samples) -> Model:
         "not_running": len(samples) - sum(int(rows.sum()) for rows in modes.values()),
         "left_out": [],
         "expected": None,
-        "warnings": [],
+        "warnings": warnings,
     }
     learned: Tree = {"modes": {}}
     if len(others) < len(stages):

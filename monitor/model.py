@@ -10,6 +10,7 @@ from monitor.plant import Plant
 from monitor.renaming import is_same_setting, renamed_data, renamed_settings, renames
 from monitor.stages.base import Detector
 from monitor.stages.registry import make_stages
+from monitor.stages.totalisers import as_fitted
 
 _REFIT = "Run `plantwatch fit` again with this plant file."
 
@@ -67,6 +68,7 @@ class Model:
         plant = plant.completed(fitted.inputs, fitted.sample_period)
         if plant.inputs != fitted.inputs:
             plant = self._in_fitted_order(plant)
+        plant = as_fitted(plant, fitted)
         stages = make_stages(plant)
         for name, stage in stages.items():
             if name not in self.fingerprints and stage.needs_model:

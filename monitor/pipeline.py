@@ -25,6 +25,7 @@ from monitor.stages.base import Block, Detector, Reading, Report, Result
 from monitor.stages.operation import RUNNING, STOPPED, Operation, Stretch
 from monitor.stages.process import PROCESS
 from monitor.stages.registry import make_stages
+from monitor.stages.totalisers import Totalisers
 from monitor.stages.verdicts import Delays, Finding, Verdict
 
 if TYPE_CHECKING:
@@ -73,6 +74,7 @@ class Pipeline:
         rounds = groupby(self.stages, lambda name: isinstance(self.stages[name], Detector))
         self._rounds = [(detectors, list(names)) for detectors, names in rounds]
         self.optional_tags = {tag for stage in self.stages.values() for tag in stage.optional_tags}
+        self.totalisers = Totalisers(plant)
         self.operation = Operation(plant)
         self.alarms = AlarmManager(plant)
         self.recent = RingBuffer(plant.inputs, MEMORY)
@@ -138,7 +140,7 @@ class Pipeline:
                 missing[:, tags.index(name)] = True
         if np.count_nonzero(missing) or not values.flags.writeable:  # numba would compile anew
             values = np.where(missing, np.nan, values)
-        return Samples(tags, np.array(samples.times, np.int64), values)
+        return self.totalisers.rates(Samples(tags, np.array(samples.times, np.int64), values))
 
     def _begin(self, stretch: Stretch, time: int) -> bool:
         """Get ready for a stretch, and say whether a process model covers it."""
@@ -286,6 +288,7 @@ class Pipeline:
                 "kind": "state",
                 "count": self.count,
                 "operation": self.operation.save(),
+                "totalisers": self.totalisers.state,
                 "recent": {"tags": recent.tags, "times": recent.times, "values": recent.values},
                 "latest": dict(zip(self.columns, self._latest.tolist(), strict=True)),
                 "basis": self._identities[PROCESS],
@@ -304,6 +307,7 @@ class Pipeline:
             rename_state(saved, names, {before[k]: now for k, now in self._identities.items()})
         self.count, recent = saved["count"], saved["recent"]
         self.operation.restore(saved["operation"])
+        self.totalisers.restore(saved.get("totalisers", {}))
         if tuple(recent["tags"]) == self.plant.inputs:
             self.recent.extend(Samples(self.plant.inputs, recent["times"], recent["values"]))
         self._latest = np.array([saved["latest"].get(name, np.nan) for name in self.columns])
@@ -339,6 +343,7 @@ class Pipeline:
             for name, keys in table.get("tags", {}).items()
         ]
         shared = [table.get(key) for key in ("balances", "correlations", "sample_period")]
+        shared += [plant.units] if (plant := self.plant).convert_units else []
         adaptation = _digest(model, table.get("adaptation"))
         basis = _digest(adaptation, tags, shared)
         own = {name: (table.get("stages") or {}).get(name, {}) for name in self.stages}

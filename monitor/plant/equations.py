@@ -7,7 +7,7 @@ arrays or CasADi symbols, given that library's `sqrt`, `exp` and `log`.
 import math
 import operator
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -15,11 +15,12 @@ from typing import Any
 import numpy as np
 
 from monitor.core.errors import InputError, suggest
+from monitor.plant import steam
 
 MAX_LENGTH = 100_000
 MAX_DEPTH = 50
 FUNCTIONS = ("sqrt", "exp", "log")
-RATE = "rate"  # in a balance, rate(TAG) is the change of an inventory per second
+RATE = "rate"  # in a balance, rate(...) is the change of an inventory per second
 
 _COMPARISONS = {
     "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge,
@@ -61,7 +62,7 @@ def parse_equation(text: str) -> tuple[Expression, Expression]:
     >>> float(evaluate(left, {"F1": 1.0, "feed 2": 3.0})), right
     (7.0, 'F3')
     """
-    parser = _Parser(text, (*FUNCTIONS, RATE))
+    parser = _Parser(text, (*FUNCTIONS, *steam.FUNCTIONS, RATE))
     left = parser.sum()
     parser.expect("=")
     return left, parser.finish(parser.sum())
@@ -106,6 +107,73 @@ def variables(*expressions: Expression) -> Iterator[str]:
             yield from variables(*expression.operands)
 
 
+def calls(functions: Container[str], *expressions: Expression) -> Iterator[Operation]:
+    """Yield the outermost calls of these functions."""
+    for expression in expressions:
+        if isinstance(expression, Operation) and expression.name in functions:
+            yield expression
+        elif isinstance(expression, Operation):
+            yield from calls(functions, *expression.operands)
+
+
+def inventories(*expressions: Expression) -> Iterator[str]:
+    """Yield the tags that stand inside `rate`."""
+    return names(*calls([RATE], *expressions))
+
+
+def terms(expression: Expression, sign: int = 1) -> Iterator[tuple[int, Expression]]:
+    """Yield what a sum adds up, each with its sign, through any brackets."""
+    if isinstance(expression, Operation) and expression.name in ("+", "neg"):
+        for operand in expression.operands:
+            yield from terms(operand, sign if expression.name == "+" else -sign)
+    else:
+        yield sign, expression
+
+
+def with_rates_of_tags(expression: Expression, constants: Container[str]) -> Expression:
+    """Rewrite the rate of an expression, by the chain rule, in the rates of its tags.
+
+    >>> held = with_rates_of_tags(parse_equation("0 = rate(area * h ** 2)")[1], {"area"})
+    >>> float(evaluate(held, {"area": 3.0, "h": 5.0, "rate(h)": 0.1}))
+    3.0
+    """
+    if not isinstance(expression, Operation):
+        return expression
+    if expression.name == RATE:
+        return _change(expression.operands[0], constants)
+    parts = (with_rates_of_tags(part, constants) for part in expression.operands)
+    return Operation(expression.name, tuple(parts))
+
+
+def _change(expression: Expression, constants: Container[str]) -> Expression:
+    if all(name in constants for name in names(expression)):
+        return 0.0
+    if not isinstance(expression, Operation):
+        return Operation(RATE, (expression,))
+    changes = (_change(part, constants) for part in expression.operands)
+    parts = [_chained(expression, i, change) for i, change in enumerate(changes) if change != 0.0]
+    return Operation("+", tuple(parts))
+
+
+def _chained(whole: Operation, i: int, change: Expression) -> Expression:
+    """Return how an operation changes through the change of one operand."""
+
+    def of(name: str, *operands: Expression) -> Operation:
+        return Operation(name, operands)
+
+    a, b = whole.operands[0], whole.operands[-1]
+    slopes = {
+        "*": (b, a),
+        "/": (of("/", 1.0, b), of("neg", of("/", whole, b))),
+        "**": (of("*", b, of("**", a, of("+", b, -1.0))), of("*", whole, of("log", a))),
+        "neg": (-1.0,),
+        "sqrt": (of("/", 0.5, whole),),
+        "exp": (whole,),
+        "log": (of("/", 1.0, a),),
+    }
+    return change if whole.name == "+" else of("*", slopes[whole.name][i], change)
+
+
 def rate_of(tag: str) -> str:
     return f"{RATE}({tag})"
 
@@ -120,7 +188,9 @@ def evaluate(expression: Expression, values: Mapping[str, Any], library: Any = n
     if expression.name == RATE:
         return values[next(variables(expression))]
     operands = [evaluate(operand, values, library) for operand in expression.operands]
-    if expression.name in FUNCTIONS:
+    if expression.name in steam.FUNCTIONS and library is np:
+        return np.vectorize(steam.enthalpy, [float], excluded={0})(expression.name, *operands)
+    if expression.name in (*FUNCTIONS, *steam.FUNCTIONS):
         return getattr(library, expression.name)(*operands)
     return _OPERATORS[expression.name](*operands)
 
@@ -236,7 +306,15 @@ class _Parser:
                 f"{function[:30]!r} is not a function. There are {', '.join(self.functions)}."
                 + suggest(function, self.functions)
             )
-        operand = self.atom()
-        if function == RATE and not isinstance(operand, str):
-            raise InputError("rate() takes one tag. Put any factor outside: 3600 * rate(V).")
-        return Operation(function, (operand,))
+        self.expect("(")
+        operands = [self.sum()]
+        if function in steam.FUNCTIONS and self.take(","):
+            operands.append(self.sum())
+        self.expect(")")
+        inner = next(calls((RATE, *steam.FUNCTIONS), *operands), None)
+        if inner and function not in FUNCTIONS:
+            raise InputError(
+                f"{inner.name}() cannot stand inside {function}(). Give it a tag with "
+                "`measured = false`, and a balance of its own."
+            )
+        return Operation(function, tuple(operands))

@@ -10,6 +10,8 @@ from monitor.plant.settings import Duration, Priority, Settings
 
 
 def _check_sigma(value: object) -> object:
+    if isinstance(value, str):
+        value = value.strip().removeprefix("±").removeprefix("+/-")
     relative = isinstance(value, str) and value.strip().endswith("%")
     try:
         size = float(str(value).strip().removesuffix("%"))
@@ -26,6 +28,14 @@ def _check_sigma(value: object) -> object:
 
 
 Sigma = Annotated[float | str, BeforeValidator(_check_sigma)]
+
+COVERAGE = 1.96  # standard deviations in an `accuracy`, as in VDI 2048
+
+
+def _parts(size: float | str | None) -> tuple[float, float]:
+    if isinstance(size, str):
+        return 0.0, float(size.removesuffix("%")) / 100
+    return size or 0.0, 0.0
 
 
 class Tag(Settings):
@@ -48,9 +58,15 @@ class Tag(Settings):
     """The instrument's span. A reading outside it raises an alarm."""
     watch: bool = True
     """Whether the process stages use this tag."""
+    counter: bool | None = None
+    """Whether it is a totaliser, read as its rate per hour. By default `fit` recognises one."""
 
     sigma: Sigma | None = None
     """The standard deviation of one sample's error, or a share such as "2%"."""
+    accuracy: Sigma | None = None
+    """The data sheet's ± at 95%, or a share such as "1%": an error that never averages away."""
+    delay: Duration = 0.0
+    """How late this meter sees the flow, for the balances."""
     mtbf: Annotated[Duration, Field(gt=0)] | None = None
     """The mean time between failures, as a first guess."""
     age: Duration = 0.0
@@ -88,7 +104,9 @@ class Tag(Settings):
 
     @model_validator(mode="after")
     def _check_role(self) -> Self:
-        given = [key for key in ("value", "prior", "sigma") if getattr(self, key) is not None]
+        given = [k for k in ("value", "prior", "sigma", "accuracy") if getattr(self, k) is not None]
+        if not self.is_input:
+            given += [key for key in ("counter", "delay") if getattr(self, key)]
         estimate = given == ["prior"] and self.constant is None
         if given and not (self.is_input or estimate):
             role = "a constant" if self.measured else "not measured"
@@ -101,9 +119,17 @@ class Tag(Settings):
     @property
     def spread(self) -> tuple[float, float]:
         """`sigma` as an amount and a share of the reading. One is 0; with no sigma, both."""
-        if isinstance(self.sigma, str):
-            return 0.0, float(self.sigma.removesuffix("%")) / 100
-        return self.prior.moments()[1] if self.prior else self.sigma or 0.0, 0.0
+        return (self.prior.moments()[1], 0.0) if self.prior else _parts(self.sigma)
+
+    @property
+    def tolerance(self) -> tuple[float, float]:
+        """`accuracy`, in the same way."""
+        return _parts(self.accuracy)
+
+    @property
+    def reading_unit(self) -> str:
+        """The unit of the values that stages see, which for a totaliser is that of its rate."""
+        return f"{self.unit}/h" if self.counter and self.unit else self.unit
 
     @property
     def shape(self) -> Prior:

@@ -1,11 +1,12 @@
 """What a plant file says of the unit itself."""
 
+import re
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from monitor.core.errors import InputError, SettingError, suggest
 from monitor.plant.equations import Expression, names, parse_condition, parse_equation
@@ -18,6 +19,15 @@ MAX_TAGS = 20_000
 MAX_NAME = 500
 
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME)]
+
+
+def _clock_time(value: object) -> object:
+    if not (found := re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(:00)?", str(value).strip())):
+        raise InputError(f'{str(value)[:30]!r} is not a time of day. Write it like "06:00".')
+    return f"{int(found[1]):02}:{found[2]}"
+
+
+ClockTime = Annotated[str, BeforeValidator(_clock_time)]
 
 
 class Plant(Settings):
@@ -49,6 +59,10 @@ class Plant(Settings):
     """With this table, the process models follow slow drift."""
     correlations: tuple[tuple[str, str, Annotated[float, Field(gt=-1, lt=1)]], ...] = ()
     """Correlations between the errors of pairs of meters."""
+    convert_units: bool = False
+    """Whether the balances convert their tags' units, and refuse unlike dimensions."""
+    shifts: Annotated[tuple[ClockTime, ...], Field(max_length=24)] = ()
+    """When each shift starts, such as ["06:00", "18:00"]. The first starts the accounting day."""
     input: InputSettings = Field(default_factory=InputSettings)
     """How to read files and messages, where they do not say so themselves."""
     alarms: AlarmSettings = Field(default_factory=AlarmSettings)
@@ -76,6 +90,13 @@ class Plant(Settings):
             hint = suggest(zone, available_timezones()) or ' Write it like "Europe/Berlin".'
             raise InputError(f"{zone!r} is not a time zone.{hint}") from None
         return zone
+
+    @field_validator("shifts")
+    @classmethod
+    def _check_shifts(cls, shifts: tuple[str, ...]) -> tuple[str, ...]:
+        if sum(start <= shifts[i - 1] for i, start in enumerate(shifts)) > 1:
+            raise InputError("List each shift once, in the order in which they follow each other.")
+        return shifts
 
     @model_validator(mode="after")
     def _check_references(self) -> Self:
@@ -121,6 +142,11 @@ class Plant(Settings):
     def inputs(self) -> tuple[str, ...]:
         """The tags that come with the data: the columns of every block that a stage sees."""
         return tuple(name for name, tag in self.tags.items() if tag.is_input)
+
+    @cached_property
+    def units(self) -> dict[str, str]:
+        """The unit of each tag's values."""
+        return {name: tag.reading_unit for name, tag in self.tags.items()}
 
     @property
     def period(self) -> float:

@@ -14,6 +14,7 @@ from monitor.core.arrays import Bools, Floats
 from monitor.core.errors import InputError, SettingError, listing
 from monitor.methods.balances.elimination import Row, Structure, dependencies, to_matrix
 from monitor.plant import Plant, Tag
+from monitor.plant.conversion import converted, with_steam_units
 from monitor.plant.equations import (
     RATE,
     Expression,
@@ -23,6 +24,7 @@ from monitor.plant.equations import (
     parse_expression,
     rate_of,
     variables,
+    with_rates_of_tags,
 )
 
 if TYPE_CHECKING:
@@ -45,10 +47,20 @@ def equations_of(plant: Plant) -> dict[str, Expression]:
             except InputError as error:
                 raise SettingError(key, str(error)) from None
             plant.require_tags(names(target), key)
-    return {
-        name: Operation("+", (left, Operation("neg", (right,))))
-        for name, (left, right) in sides.items()
-    }
+    constants = {name for name, tag in plant.tags.items() if tag.constant is not None}
+    convert = converted if plant.convert_units else with_steam_units
+    equations = {}
+    for name, (left, right) in sides.items():
+        difference = with_rates_of_tags(
+            Operation("+", (left, Operation("neg", (right,)))), constants
+        )
+        try:
+            with np.errstate(all="ignore"):
+                equations[name] = convert(difference, plant.units)
+        except (InputError, ArithmeticError) as error:
+            key = ["balances", name] if name in plant.balances else ["tags", str(left), "measures"]
+            raise SettingError(key, str(error)) from None
+    return equations
 
 
 class Flowsheet:
@@ -68,7 +80,7 @@ class Flowsheet:
         self.tags = {
             name: tag
             for name, tag in tags.items()
-            if tag.constant is None and (name in used or tag.sigma or tag.prior)
+            if tag.constant is None and (name in used or tag.sigma or tag.accuracy or tag.prior)
         }
         self.inventories = {name: tag for name, tag in tags.items() if rate_of(name) in used}
         self.names = [*self.tags, *map(rate_of, self.inventories)]

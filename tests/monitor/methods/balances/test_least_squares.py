@@ -223,7 +223,7 @@ def test_a_prior_counts_by_its_mean_and_standard_deviation(prior, frozen):
         ("a ^ 2 = b", r"Write a power as \*\*"),
         ("__import__('os') = b", "not a function"),
         ("a.real = b", "Expected '='"),
-        ("rate(a + b) = b", "takes one tag"),
+        ("rate(rate(a)) = b", "cannot stand inside"),
         ("(" * 60 + "a" + ")" * 60 + " = b", "nested more than 50"),
         ("a + " * 30_000 + "a = b", "limit is 100,000"),
     ],
