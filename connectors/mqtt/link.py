@@ -51,6 +51,8 @@ class Link:
         self.problem = "Not connected yet."
         self.connections = 0
         self.tried = asyncio.Event()
+        self.began_afresh = False
+        """Whether the broker has been found with no session for us. The caller resets it."""
         self.rival = ""
         """What shows that another client has our id, until a connection lasts again."""
         self._closures = 0
@@ -91,6 +93,7 @@ class Link:
         )
         await client.__aenter__()
         self._will_qos, self._will_retained = 1, True  # the next broker may be able to do more
+        self.began_afresh |= not client.session_present
         lasted = asyncio.get_running_loop().call_later(STEADY, self._forget_rival)
         try:
             async with asyncio.TaskGroup() as tasks:

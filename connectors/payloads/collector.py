@@ -1,7 +1,7 @@
 """Waiting for a sample's readings, and no longer than need be."""
 
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from monitor.core.samples import Samples
 from monitor.core.stored import Tree
 from monitor.core.times import SECOND
 from monitor.plant import Plant
+from monitor.stages.operation import GAP
 
 MOST_WAITING = 20_000  # readings; a stream played faster than this in `max_delay` waits less
 _SOME_TIME = NEVER + 1  # marks a tag that has a value, but has not reported on the grid
@@ -29,6 +30,11 @@ class Collector:
         """The newest time of any reading."""
         self.closed = NEVER
         """The time of the last sample."""
+        self.count = 0
+        """The samples so far."""
+        self.finish: Callable[[Samples], None] = lambda _: None
+        """Has the last word on samples that are assembled from held values."""
+        self._born: dict[int, int] = {}  # the time of a column's value from a birth
         self._delay = round(plant.input.max_delay * SECOND)
         self._known = bool(plant.inputs)  # whether all tags are known, so that none is awaited
         self._latest = [NEVER] * len(plant.inputs)
@@ -58,7 +64,30 @@ class Collector:
     def is_news(self, part: Part) -> bool:
         if part.role == "row":
             return part.time > self.front and part.time > self.closed
-        return any(part.time > self._latest[column] for column in part.columns)
+        return any(self.is_fresh(column, part.time) for column in part.columns)
+
+    def is_fresh(self, column: int, time: int) -> bool:
+        """Whether a reading is newer than the column's. A birth's time is only roughly right."""
+        born = self._born.get(column, NEVER)
+        return time > self._latest[column] and time >= born - GAP * self.assembler.period
+
+    def shaped(self, part: Part) -> Part:
+        """Give a row every column, in order."""
+        if part.role != "row":
+            return part
+        values = [np.nan] * len(self._latest)
+        for column, value in zip(part.columns, part.values, strict=True):
+            values[column] = value
+        return part._replace(columns=range(len(values)), values=values)
+
+    def retime(self, period: int) -> None:
+        """Go on with a period that has been measured."""
+        self._catch_up()
+        self.assembler.retime(period)
+        self.assembler.fills_lulls = True
+        if self.closed == NEVER:
+            self.assembler.next = None
+        self._passed = sum(latest >= self._next() for latest in self._latest)
 
     def add(self, part: Part, received: int) -> None:
         time = part.time
@@ -68,7 +97,7 @@ class Collector:
             self._emit(time, part.values)
             return
         pairs = zip(part.columns, part.values, strict=True)
-        fresh = {column: value for column, value in pairs if time > self._latest[column]}
+        fresh = {column: value for column, value in pairs if self.is_fresh(column, time)}
         self._waiting.update(((time, column), value) for column, value in fresh.items())
         if part.role != "standing":
             self._advance(time, received)
@@ -77,6 +106,8 @@ class Collector:
         else:
             for column in fresh:
                 self._latest[column] = max(self._latest[column], _SOME_TIME)
+        if part.role == "birth":
+            self._born |= dict.fromkeys(fresh, time)
         if len(self._waiting) > MOST_WAITING + 4 * len(self._latest):
             self._relieve()
 
@@ -137,12 +168,14 @@ class Collector:
         self._waiting = {(min(t, early), c): v for (t, c), v in sorted(self._waiting.items())}
         self._latest = [min(latest, early) for latest in self._latest]
         self._arrivals.clear()
+        self._born.clear()
         self.front = self.closed = NEVER
         self._first, self._scan, self._passed = None, [NEVER, NEVER, 0], 0
 
     def _emit(self, time: int, values: Sequence[float]) -> None:
         self._times.append(time)
         self._rows.append(values)
+        self.count += 1
         self._whole = time, values, self._whole[2] + 1 if self._whole else 1
         self._latest = [time] * len(self._latest)
         self._waiting.clear()
@@ -179,6 +212,8 @@ class Collector:
         if self.assembler.next is None or until < self.assembler.next:
             return
         for block in self.assembler.build(self._readings(), until):
+            self.finish(block)
+            self.count += len(block)
             self._times += block.times.tolist()
             self._rows += list(block.values)
             self.closed, self._known = self._times[-1], True
@@ -204,6 +239,8 @@ class Collector:
             "latest": np.array(self._latest, np.int64),
             "waiting": self._readings(),
             "arrivals": [list(arrival) for arrival in self._arrivals],
+            "born": list(self._born.items()),
+            "count": self.count,
         }
 
     def restore(self, state: Tree, places: Ints) -> None:
@@ -217,6 +254,7 @@ class Collector:
         columns, times, values = state["waiting"]
         readings = zip(times.tolist(), places[columns].tolist(), values.tolist(), strict=True)
         self._waiting = {(time, column): value for time, column, value in readings if column >= 0}
-        self._arrivals = deque(state["arrivals"])
+        self._arrivals, self.count = deque(state["arrivals"]), state.get("count", 0)
+        self._born = {int(places[c]): time for c, time in state.get("born", ()) if places[c] >= 0}
         self._passed = sum(latest >= self._next() for latest in self._latest)
         self._scan[2] = self._latest.count(self._scan[1])

@@ -1,29 +1,46 @@
 """One unit's messages in, its samples out."""
 
 import math
-import zlib
 from array import array
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from connectors.payloads.clock import Clock, is_null
 from connectors.payloads.collector import Collector
-from connectors.payloads.documents import Clock, Document, load
-from connectors.payloads.names import Names
+from connectors.payloads.documents import Document, load
+from connectors.payloads.identity import Identity
+from connectors.payloads.notices import Notices
 from connectors.payloads.parts import MAX_BYTES, Message, Part, Reading, RefusedError, Role
-from connectors.payloads.sparkplug import NAMESPACE, Sparkplug
-from connectors.payloads.timeline import Timeline
-from connectors.readings.timestamps import DAY
-from connectors.readings.values import HUGE, parse_value
-from monitor.core.samples import Samples, fold
+from connectors.payloads.quality import Quality
+from connectors.payloads.sources import Sources
+from connectors.payloads.sparkplug import NAMESPACE, Sparkplug, Update
+from connectors.payloads.timing import Groups, Timing
+from connectors.readings.values import HUGE
+from monitor.core.samples import Samples
 from monitor.core.stored import Tree
+from monitor.core.times import SECOND
 from monitor.plant import Plant
+from monitor.renaming import renames
 
 __all__ = ["MAX_BYTES", "Decoder", "Message"]
 
-_Groups = dict[int | None, dict[int, float]]
-"""Values by time and column."""
+
+@dataclass(slots=True)
+class _Flat:
+    """The layout of flat samples that follow each other with the same keys, from one device."""
+
+    topic: str
+    source: str
+    keys: tuple[str, ...]
+    time_key: str
+    columns: list[str]
+    labels: dict[str, object]
+    count: int = 0
+    """The messages that took the short cut, and are yet to be noted."""
+    received: int = 0
 
 
 class Decoder:
@@ -39,28 +56,36 @@ class Decoder:
         fixed set."""
         self.requests: list[tuple[str, bytes]] = []
         """Topics and payloads that the caller should publish once, at QoS 0, and remove."""
+        self.notices = notices = Notices()
+        """What the caller should tell people."""
         self._plant, self._settings = plant, plant.input
         self._filters = topics
-        self._names = Names(plant)
         self._clock = Clock(plant)
-        self._collector = Collector(plant)
-        self._timeline = Timeline(plant, self._collector, self._reject)
-        self._sparkplug = Sparkplug(self._is_wanted)
-        self._states = {
-            column: {fold(state): number for state, number in plant.tags[tag].states.items()}
-            for column, tag in enumerate(plant.inputs)
-        }
+        self._quality = Quality(plant.input, notices)
+        self._collector = collector = Collector(plant)
+        self._identity = Identity(plant, topics, collector, notices, self._reject)
+        self._names = self._identity.names
+        self._sources = Sources(plant, collector, notices)
+        self._timing = Timing(plant, collector, self._sources, notices, self._reject)
+        self._timeline = self._timing.timeline
+        self._sparkplug = Sparkplug(self._is_wanted, notices)
         self._problem = ""
         self._row_topic: str | None = None  # the topic whose messages are a sample each
         self._split = False  # whether the tags are known to come in separate messages
         self._stamped = False  # whether that topic's messages have times
-        self._flat: tuple[str, tuple[str, ...], str, list[str]] | None = None
+        self._flat: _Flat | None = None
         self._strangers: set[int] = set()
 
     @property
     def tags(self) -> tuple[str, ...]:
         """The plant's; if it names none, those seen so far, in the order of their coming."""
         return self._names.tags
+
+    @property
+    def period(self) -> float | None:
+        """The plant's sample period in seconds, or else what has been measured so far."""
+        measure = self._timing.measure
+        return (measure.found and measure.found / SECOND) if measure else self._plant.sample_period
 
     def feed(self, message: Message) -> str:
         """Take a message. Return what is wrong with it, for the log, or nothing. Never raises."""
@@ -76,15 +101,18 @@ class Decoder:
                 self._read_document(content, message)
         except RefusedError as error:
             self._reject(error.reason, str(error))
-        if self._names.clash:
-            self.rejected["ambiguous"] += 1
-            self._problem, self._names.clash = self._names.clash, ""
         return self._problem
 
     def tick(self, now: int) -> None:
         """Let time pass on the clock of `Message.received`, to finish samples that wait no more."""
+        self.notices.tick(now)
         self._timeline.tick(now)
         self._collector.tick(now)
+        self._ask_for_births(now)
+
+    def _ask_for_births(self, now: int) -> None:
+        if self._sparkplug.unborn and self._settings.rebirth:
+            self.requests += self._sparkplug.requests(now)
 
     def take(self) -> Samples:
         """Remove and return the finished samples, which may be none."""
@@ -103,89 +131,125 @@ class Decoder:
 
     def _read_flat(self, content: object, message: Message) -> bool:
         """Take a short cut for a flat sample with the same keys as the last."""
-        if not (self._flat and isinstance(content, dict)) or message.retained:
+        if not ((flat := self._flat) and isinstance(content, dict)) or message.retained:
             return False
-        topic, keys, time_key, columns = self._flat
-        if topic != message.topic or keys != tuple(content):
+        if flat.topic != message.topic or flat.keys != tuple(content):
+            return False
+        if flat.labels and any(content[key] != label for key, label in flat.labels.items()):
             return False
         try:
-            values = array("d", [math.nan if (v := content[k]) is None else v for k in columns])
-        except (TypeError, OverflowError):
+            values = array(
+                "d", [math.nan if (v := content[k]) is None else v for k in flat.columns]
+            )
+            time = self._clock.read(content[flat.time_key])
+        except (TypeError, OverflowError, RefusedError):
             return False
-        time = self._clock.read(content[time_key])
-        part = Part("row", time, range(len(values)), values, _digest(_checksum(message), time))
-        self._timeline.offer(part, message.received)
+        flat.count, flat.received = flat.count + 1, message.received
+        self._timing.offer_row(flat.source, time, values, message)
         return True
 
+    def _note_flat(self) -> None:
+        """Note the messages that took the short cut."""
+        if (flat := self._flat) and flat.count:
+            self._identity.owners.repeat(flat.count, flat.received)
+            self._sources[flat.source].same += flat.count
+            flat.count = 0
+
     def _read_document(self, content: object, message: Message) -> None:
-        document = Document(content, self._names, self._clock, self._plant)
-        if self._names.open:
-            self._adopt(document.readings, self._topic_name(message.topic))
-        if not (groups := self._group(document.readings, message.topic)):
-            if not document.idle:
-                self._refuse_stranger(content, document.readings, message.topic)
-            return
-        as_rows = self._are_rows(groups, message.topic, partial=document.partial)
-        self._offer(groups, "row" if as_rows else "piece", message)
-        self._flat = None
-        if as_rows and document.time_key and isinstance(content, dict):
-            found = {self._names.find(message.topic, key): key for key in content}
-            columns = [found[column] for column in range(len(self.tags)) if column in found]
-            settled = len(content) == len(columns) + 1 or not self._names.open
-            if len(columns) == len(self.tags) and settled:
-                self._flat = message.topic, tuple(content), document.time_key, columns
+        self._note_flat()
+        topic = message.topic
+        document = Document(content, self._names, self._clock, self._quality, self._plant)
+        sources = self._identity.group(document.readings, topic, live=not message.retained)
+        if sources or self._identity.clashed:
+            self._flat = None
+        if sources:
+            self._take_document(document, sources, content, message)
+        elif not (document.idle or self._identity.clashed):
+            self._refuse_stranger(content, document.readings, topic)
+        for device, kind in () if message.retained else document.frames:
+            source = "/".join((topic, *device))
+            if kind == "keepalive":
+                self._timing.keep_alive(source, message)
+            elif kind == "deltaframe":  # which tells that the rest has not changed
+                self._sources.hold(source)
+
+    def _take_document(
+        self, document: Document, sources: dict[str, Groups], content: object, message: Message
+    ) -> None:
+        merged: Groups = {}
+        for groups in sources.values():
+            for time, group in groups.items():
+                merged.setdefault(time, {}).update(group)
+        # A key frame has all the tags of its writer, and says nothing of another's.
+        some = bool(document.frames) and max(map(len, merged.values())) < len(self.tags)
+        as_rows = self._are_rows(merged, message.topic, partial=document.partial or some)
+        for source, groups in () if message.retained else sources.items():
+            columns = {column for group in groups.values() for column in group}
+            self._sources.assign(source, sorted(columns))
+            if not (document.partial or self._settings.assemble):
+                self._sources.compare(source, columns, rows=as_rows)
+        source = next(iter(sources))
+        self._offer(
+            {source: merged} if as_rows else sources, "row" if as_rows else "piece", message
+        )
+        key = document.time_key
+        if as_rows and key and isinstance(content, dict) and not self.notices.stands("ambiguous"):
+            found = self._identity.keys(document.readings, message.topic)
+            settled = len(content) == len(found) + len(document.label_keys) + 1
+            timed = not is_null(content[key], inner=False)
+            if timed and len(found) == len(self.tags) and (settled or not self._names.open):
+                labels = {label: content[label] for label in document.label_keys}
+                self._flat = _Flat(message.topic, source, tuple(content), key, found, labels)
 
     def _read_sparkplug(self, message: Message) -> None:
+        self._note_flat()
         update = self._sparkplug.read(message)
         if update.problem:
             self._reject(update.problem.reason, str(update.problem))
-        if update.request and self._settings.rebirth:
-            self.requests.append(update.request)
-        dead = [c for key in update.dead if (c := self._names.find(*key)) is not None]
+        self._ask_for_births(message.received)
+        self._end_values(update, message)
+        self._pass_over_history(update, message)
+        groups = self._identity.group(update.readings, update.source).get(update.source, {})
+        columns = {column: value for group in groups.values() for column, value in group.items()}
+        if not columns:
+            return
+        self._flat = None
+        self._sources.assign(update.source, columns)
+        self._sources[update.source].tells_death = True
+        self.notices.end("source", update.source)
+        self._sources.hold(update.source)  # a death tells when they are no longer good
+        if not update.birth:
+            role: Role = "row" if self._settings.assemble is False else "piece"
+            self._offer({update.source: groups}, role, message)
+        elif not all(map(math.isnan, columns.values())):
+            time = max(groups, key=lambda time: time or 0)
+            self._offer({update.source: {time: columns}}, "birth", message)
+
+    def _end_values(self, update: Update, message: Message) -> None:
+        found = [(source, self._identity.owned(source, name)) for source, name in update.dead]
+        dead = [column for _, column in found if column is not None]
         if dead and (last := self._timeline.last) is not None:
             ending = Part("standing", last + 1, dead, [math.nan] * len(dead))
             self._collector.add(ending, message.received)
-        if self._names.open:
-            self._adopt(update.readings, "")
-        groups = self._group(update.readings, update.source)
-        columns = {column: value for group in groups.values() for column, value in group.items()}
-        for column in columns:
-            self._collector.assembler.hold(column)  # a death tells when it is no longer good
-        if not update.birth:
-            self._offer(groups, "row" if self._settings.assemble is False else "piece", message)
-        elif not all(map(math.isnan, columns.values())):
-            self._offer({max(groups, key=lambda time: time or 0): columns}, "birth", message)
+        for source in dict.fromkeys(source for source, column in found if column is not None):
+            if update.death:
+                self._sources.die(source)
+            else:
+                self._sources.vanish(source, dead)
+
+    def _pass_over_history(self, update: Update, message: Message) -> None:
+        for reading in update.historical:
+            if (column := self._identity.owned(update.source, reading.name)) is not None:
+                time = reading.time or message.received
+                self._reject("late", "It has historical values, from before the last sample.")
+                part = Part("piece", time, [column], [math.nan], None, update.source)
+                self._timeline.note_backfill(part, fewest=1)
 
     def _is_wanted(self, source: str, name: str) -> bool:
         return self._names.open or self._names.find(source, name) is not None
 
-    def _adopt(self, readings: list[Reading], nameless: str) -> None:
-        """Make a tag of each name that has a number."""
-        new = (r.name or nameless for r in readings if not math.isnan(self._number(-1, r.value)))
-        self._names.add([name for name in new if self._names.find("", name) is None])
-        self._collector.widen(self.tags)
-
-    def _topic_name(self, topic: str) -> str:
-        """Name a tag after the levels of its topic from the first wildcard on, or the last."""
-        fixed = [pattern.replace("+", "#").partition("#")[0] for pattern in self._filters]
-        starts = [start for start in fixed if topic.startswith(start) and start != topic]
-        path = topic.removesuffix("/value")
-        return path.removeprefix(max(starts, key=len)) if starts else path.rpartition("/")[2]
-
-    def _number(self, column: int, value: object) -> float:
-        if isinstance(value, str):
-            value = parse_value(value, self._settings.decimal or "point", self._states.get(column))
-        return float(value) if isinstance(value, int | float) and abs(value) < HUGE else math.nan
-
-    def _group(self, readings: list[Reading], source: str) -> _Groups:
-        groups: _Groups = {}
-        for name, time, value in readings:
-            if (column := self._names.find(source, name)) is not None:
-                groups.setdefault(time, {})[column] = self._number(column, value)
-        return groups
-
     def _refuse_stranger(self, content: object, readings: list[Reading], topic: str) -> None:
-        if not isinstance(content, dict | list) and math.isnan(self._number(-1, content)):
+        if not isinstance(content, dict | list) and math.isnan(self._identity.number(content)):
             raise RefusedError("malformed", "It is neither JSON with values nor a number.")
         # A wildcard may bring other units' tags all day, so the log hears of each topic once.
         new = hash(topic) not in self._strangers and len(self._strangers) < 10_000
@@ -195,7 +259,7 @@ class Decoder:
         text = f"It has none of the unit's tags{f', but {names}' if names else ''}."
         raise RefusedError("no_tags", text if new else "")
 
-    def _are_rows(self, groups: _Groups, topic: str, *, partial: bool) -> bool:
+    def _are_rows(self, groups: Groups, topic: str, *, partial: bool) -> bool:
         """Say whether a message is whole samples, in which an absent tag is missing."""
         if self._settings.assemble is not None:
             return not self._settings.assemble
@@ -213,59 +277,34 @@ class Decoder:
             self._row_topic, self._split = None, True
         return topic == self._row_topic
 
-    def _completes_last(self, groups: _Groups) -> bool:
+    def _completes_last(self, groups: Groups) -> bool:
         """Whether a message brings only what the last sample, of the same time, lacked."""
         columns = groups.get(self._collector.closed)
         return columns is not None and self._collector.lacked(columns)
 
-    def _offer(self, groups: _Groups, role: Role, message: Message) -> None:
+    def _offer(self, sources: dict[str, Groups], role: Role, message: Message) -> None:
         if role == "row":
+            (groups,) = sources.values()
             if None in groups and self._stamped:
                 raise RefusedError("bad_time", "It has no time, unlike the messages before it.")
             self._stamped = None not in groups
-        newest = max((time for time in groups if time is not None), default=0)
-        counts = Counter(column for group in groups.values() for column in group)
-        checksum = _checksum(message)
-        for stamp in sorted(groups, key=lambda time: message.received if time is None else time):
-            group = groups[stamp]
-            time = stamp if stamp is not None else message.received
-            if stamp is None and 0 <= self._collector.front - time < 10**6:
-                time = self._collector.front + 1  # the wall clock is too coarse to tell them apart
-            digest = None if stamp is None else _digest(checksum, time)
-            part = self._shaped(Part(role, time, list(group), list(group.values()), digest))
-            # A value that has not changed for long may come with the time of its last change.
-            old = time < newest - self._timeline.leap and all(counts[c] == 1 for c in group)
-            if role != "row" and (old or message.retained):
-                self._stand(part, message, stamped=stamp is not None)
-            elif message.retained and self._timeline.last is not None:
-                self._reject("repeated", "")
-            else:
-                self._timeline.offer(part, message.received)
-
-    def _stand(self, part: Part, message: Message, *, stamped: bool) -> None:
-        """Take values that say nothing of the time now."""
-        if stamped and part.time > max(message.received, self._timeline.last or 0) + DAY:
-            self._reject("future", "One of its times is far ahead.")
-        elif stamped or not any(map(self._collector.heard, part.columns)):
-            self._collector.add(part._replace(role="standing"), message.received)
-
-    def _shaped(self, part: Part) -> Part:
-        if part.role != "row":
-            return part
-        values = [math.nan] * len(self.tags)
-        for column, value in zip(part.columns, part.values, strict=True):
-            values[column] = value
-        return part._replace(columns=range(len(values)), values=values)
+        self._timing.offer(sources, role, message)
 
     def save(self) -> Tree:
         """Return the state, just after `take`."""
+        self._note_flat()
         return {
             "tags": list(self.tags),
+            "topics": list(self._filters),
             "rejected": dict(self.rejected),
             "rows": [self._row_topic, self._split, self._stamped],
             "collector": self._collector.save(),
             "timeline": self._timeline.save(),
             "sparkplug": self._sparkplug.save(),
+            "notices": self.notices.save(),
+            "identity": self._identity.save(),
+            "sources": self._sources.save(),
+            "timing": self._timing.save(),
         }
 
     def restore(self, state: Tree) -> None:
@@ -274,23 +313,26 @@ class Decoder:
             self._names.add(state["tags"])
             self._collector.widen(self.tags)
         columns = {tag: column for column, tag in enumerate(self.tags)}
-        places = [columns.get(tag, -1) for tag in state["tags"]]
+        names = renames(state["tags"], self._plant)
+        places = [columns.get(names.get(tag, tag), -1) for tag in state["tags"]]
 
         def move(part: Part) -> Part:
             kept = [i for i, c in enumerate(part.columns) if places[c] >= 0]
-            moved = [places[part.columns[i]] for i in kept]
-            return self._shaped(part._replace(columns=moved, values=[part.values[i] for i in kept]))
+            moved, values = [places[part.columns[i]] for i in kept], [part.values[i] for i in kept]
+            return self._collector.shaped(part._replace(columns=moved, values=values))
 
         self.rejected = Counter(state["rejected"])
         self._row_topic, self._split, self._stamped = state["rows"]
+        if "notices" in state:  # format 1 has none of these
+            self.notices.restore(state["notices"])
+            self._timing.restore(state["timing"], places, move)
+            if state["topics"] == list(self._filters):
+                self._sources.restore(state["sources"], places)
+            else:
+                self._timing.forget_clocks()
+                self.notices.end("source")
         self._collector.restore(state["collector"], np.array(places, np.int64))
+        identity = state["identity"] if state.get("topics") == list(self._filters) else None
+        self._identity.restore(identity, same_tags=set(self.tags) == set(state["tags"]))
         self._timeline.restore(state["timeline"], move)
         self._sparkplug.restore(state["sparkplug"], same_tags=set(self.tags) <= set(state["tags"]))
-
-
-def _checksum(message: Message) -> int:
-    return zlib.crc32(message.payload, zlib.crc32(message.topic.encode(errors="replace")))
-
-
-def _digest(checksum: int, time: int) -> int:
-    return checksum ^ (time % 4_294_967_291)

@@ -1,39 +1,42 @@
 """Readings from payloads that are text: JSON of any shape, a bare value, or Influx lines."""
 
 import re
-from collections.abc import Iterator
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic_core import from_json
 
+from connectors.payloads import quality
+from connectors.payloads.clock import Clock, is_null
+from connectors.payloads.influx import influx_lines
 from connectors.payloads.names import Names
 from connectors.payloads.parts import MAX_DEPTH, MAX_READINGS, Reading, RefusedError
+from connectors.payloads.quality import Quality, companions, looks_like_quality
 from connectors.readings import vocabulary
-from connectors.readings.timestamps import DAY, LATEST, epoch_unit, parse_time, zone_offsets
-from connectors.readings.values import is_bad_word, is_good, is_state_word, quality_code
 from connectors.readings.vocabulary import word
 from monitor.plant import Plant
-from monitor.plant.inputs import DateOrder
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MICROSECOND = timedelta(microseconds=1)
+_DEVICES = """device deviceid devicename deveui asset assetid assetname machine machineid equipment
+equipmentid station stationid plc slaveid serialnumber publisherid datasetwriterid
+datasetwritername"""
+_LABELS = ("source", "host", "location", "line", "site", "area")
+_TYPED = ("doubleValue", "integerValue", "booleanValue", "stringValue", "nullValue")  # SiteWise's
+_HOLDERS = (*vocabulary.WRAPPERS, "entries", "vals", "records")
+_DESCRIBING = ("type", "uatype", "datatype", "sourcepicoseconds", "serverpicoseconds")
+_STATUS_CODE = 19  # OPC UA's type of a status, which stands in for a bad value
 _ROLES = {
     name: (role, rank)
     for role, names in {
         "time": vocabulary.TIME,
-        "tag": ("displayname", *(name for name in vocabulary.TAG if name != "displayname")),
-        "value": vocabulary.VALUE,
-        "quality": vocabulary.QUALITY,
+        "tag": dict.fromkeys(("displayname", "propertyalias", *vocabulary.TAG, "propertyid")),
+        "value": (*vocabulary.VALUE, "propertyvalues"),
+        "quality": quality.KEYS,
+        "device": _DEVICES.split(),
+        "label": _LABELS,
     }.items()
     for rank, name in enumerate(names)
 }
-_LINE = re.compile(
-    r'((?:\\.|[^\\ ])++) ((?:\\.|"(?:\\.|[^\\"])*+"|[^\\ "])++)(?: (-?\d{1,19}))?\s*'
-)
-_PAIR = re.compile(r'((?:\\.|[^\\=,])++)=("(?:\\.|[^\\"])*+"|(?:\\.|[^\\,])*+)(?:,|$)')
 
 
 def load(payload: bytes) -> object:
@@ -56,57 +59,6 @@ def load(payload: bytes) -> object:
     return text
 
 
-class Clock:
-    """Reads the times in messages. Where one could be two, it is the nearer to `near`."""
-
-    def __init__(self, plant: Plant) -> None:
-        self._zone, self._order = plant.timezone, plant.input.date_order
-        self.near = 0
-
-    def read(self, stamp: object) -> int:
-        time = None
-        if isinstance(stamp, str):
-            time = self._from_text(stamp)
-        elif isinstance(stamp, int | float) and not isinstance(stamp, bool) and 0 <= stamp < 1e20:
-            unit = epoch_unit(stamp)
-            time = stamp * unit if isinstance(stamp, int) else round(stamp * (unit / 1000)) * 1000
-        if time is None or time < -DAY:
-            raise RefusedError("bad_time", f"{stamp!r:.60} is not a time.")
-        if time >= LATEST:
-            raise RefusedError("future", f"Its time, {stamp!r:.60}, is centuries ahead.")
-        return time
-
-    def _from_text(self, text: str) -> int | None:
-        if re.fullmatch(r"\d{1,19}(\.\d{1,12})?", text):
-            return self.read(float(text) if "." in text else int(text))
-        try:
-            moment = datetime.fromisoformat(text)
-        except ValueError:
-            found = self._spelled(text)
-        else:
-            aware = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-            found = (aware - _EPOCH) // _MICROSECOND * 1000, moment.tzinfo is None
-        if found is None:
-            return None
-        time, local = found
-        if not local or self._zone == "UTC" or not 0 <= time < LATEST:
-            return time
-        first, second = (time - offset for offset in zone_offsets(time, self._zone))
-        # In the repeated hour, the first reading holds until the stream has passed it.
-        return second if first < second and self.near - first > (second - first) / 4 else first
-
-    def _spelled(self, text: str) -> tuple[int, bool] | None:
-        orders: list[DateOrder] = [self._order] if self._order else ["dmy", "mdy"]
-        if re.match(r"\d\d?\.", text):
-            orders = orders[:1]  # nobody puts the month first between points
-        found = {time for order in orders if (time := parse_time(text, order))}
-        if len(found) > 1 and not (found := {t for t in found if abs(t[0] - self.near) < 7 * DAY}):
-            raise RefusedError(
-                "bad_time", f"In {text!r:.60}, day and month are ambiguous. Set input.date_order."
-            )
-        return min(found, default=None)
-
-
 @lru_cache(maxsize=256)
 def _roles(keys: tuple[str, ...]) -> list[tuple[str, str]]:
     """Return the keys that may have a role, the likeliest first. T, V and Q are tags."""
@@ -114,89 +66,178 @@ def _roles(keys: tuple[str, ...]) -> list[tuple[str, str]]:
     return [(role, key) for (role, _), key in sorted(found)]
 
 
+class _Place(NamedTuple):
+    """What the objects around a value say of it."""
+
+    time: int | None = None
+    good: bool = True
+    device: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
+    depth: int = 0
+
+
 class Document:
     """The readings in one payload."""
 
-    def __init__(self, content: object, names: Names, clock: Clock, plant: Plant) -> None:
+    def __init__(
+        self, content: object, names: Names, clock: Clock, judge: Quality, plant: Plant
+    ) -> None:
         self.readings: list[Reading] = []
         self.partial = False
         """Whether its format may leave out the tags that have not changed."""
         self.time_key: str | None = None
         """The key of its time, if it is one flat object with nothing but values besides."""
+        self.label_keys: list[str] = []
+        """The keys that tell which device it is from."""
         self.idle = False
         """Whether it is of a kind that carries no data, such as a keep-alive."""
+        self.frames: list[tuple[tuple[str, ...], str]] = []
+        """Each OPC UA writer in it, and whether it sent a keyframe, deltaframe or keepalive."""
         self._names, self._clock, self._settings = names, clock, plant.input
-        if isinstance(content, dict | list):
-            self._walk(content, "", None, 0, good=True)
-        elif isinstance(content, str) and "=" in content and " " in content:
-            self._walk(list(_influx_lines(content)), "", None, 0, good=True)
-        else:
-            self._add("", None, content)
+        self._quality = judge
+        if isinstance(content, str) and "=" in content and " " in content:
+            content = list(influx_lines(content))
+        self._walk(content, "", _Place())
 
-    def _add(self, name: str, time: int | None, value: object) -> None:
-        self.partial |= not name
-        self.readings.append(Reading(name, time, value))
-        if len(self.readings) > MAX_READINGS:
-            raise RefusedError("too_many_tags", f"It has more than {MAX_READINGS:,} values.")
-
-    def _walk(self, node: object, path: str, time: int | None, depth: int, *, good: bool) -> None:
+    def _walk(self, node: object, path: str, place: _Place) -> None:
         if not isinstance(node, dict | list):
-            self._add(path, time, node if good else None)
-        elif depth >= MAX_DEPTH:
+            self.partial |= not path
+            value = node if place.good else None
+            self.readings.append(Reading(path, place.time, value, place.device, place.labels))
+            if len(self.readings) > MAX_READINGS:
+                raise RefusedError("too_many_tags", f"It has more than {MAX_READINGS:,} values.")
+        elif place.depth >= MAX_DEPTH:
             raise RefusedError("too_deep", f"It is nested more than {MAX_DEPTH} deep.")
         elif len(node) > MAX_READINGS or len(path) > 2000:
             raise RefusedError("too_many_tags", "It has too many values, or too long a name.")
         elif isinstance(node, dict):
-            self._object(node, path, time, depth + 1, good=good)
+            self._object(node, path, place._replace(depth=place.depth + 1))
         else:
+            place = place._replace(depth=place.depth + 1)
             for item in node:
                 if isinstance(item, dict | list):
-                    self._walk(item, path, time, depth + 1, good=good)
+                    self._walk(item, path, place)
 
-    def _parts(self, node: dict[str, Any]) -> dict[str, str]:
-        """Return the keys that hold the object's time, tag, value and quality."""
+    def _parts(self, node: dict[str, Any]) -> dict[str, list[str]]:
+        """Return the keys that hold the object's time, tag, value and so on, the best first."""
         keys = tuple(node)
-        parts: dict[str, str] = {}
+        parts: dict[str, list[str]] = {}
         for role, key in (_roles if len(keys) < 200 else _roles.__wrapped__)(keys):
-            if not self._names.is_tag(key) and (role != "tag" or isinstance(node[key], str)):
-                parts.setdefault(role, key)
+            kinds = {"tag": str, "label": str, "device": (str, int)}.get(role, object)
+            usable = isinstance(node[key], kinds) and not self._names.is_ignored(key)  # type: ignore[arg-type]
+            if (usable or role in ("time", "value")) and not self._names.is_tag(key):
+                parts.setdefault(role, []).append(key)
         if self._settings.time_column in node:
-            parts["time"] = str(self._settings.time_column)
+            parts["time"] = [str(self._settings.time_column)]
+        for key in self._quality.named:
+            if key in node and key not in parts.setdefault("quality", []):
+                parts["quality"].append(key)
         if "Body" in node and "Type" in node:  # an OPC UA variant
-            parts["value"] = "Body"
+            parts["value"] = ["Body"]
+        elif "propertyId" in node and "values" in node:  # SiteWise
+            parts["value"] = ["values"]
+        elif len(node) == 1 and keys[0] in _TYPED:
+            parts["value"] = [keys[0]]
         if "value" in parts and any(self._names.is_tag(key) for key in keys):
             del parts["value"]
         return parts
 
-    def _object(
-        self, node: dict[str, Any], path: str, time: int | None, depth: int, *, good: bool
-    ) -> None:
+    def _object(self, node: dict[str, Any], path: str, place: _Place) -> None:
         kind = node.get("MessageType")
-        if (
-            isinstance(kind, str)
-            and kind.startswith("ua-")
-            and not kind.endswith(("data", "frame"))
-        ):
-            self.idle = True
-        if kind == "ua-metadata" or (self.idle and kind):
-            self.idle = True
+        kind = kind[3:] if isinstance(kind, str) and kind.startswith("ua-") else ""
+        if kind not in ("", "data", "keyframe", "deltaframe", "event", "keepalive"):
+            self.idle = True  # metadata, or a publisher's status
             return
         parts = self._parts(node)
-        if "time" in parts:
-            time = self._time(node, parts["time"])
         leaf = "value" in parts or self._is_valueless(node, parts, path)
-        if "quality" in parts:
-            good = good and self._is_good(node[parts["quality"]], parts["quality"], leaf=leaf)
-        if leaf:
-            if "tag" in parts and not self._names.ends_in_tag(path):
-                self.partial, path = True, _join(path, node[parts["tag"]])
-            self._walk(node.get(parts.get("value", "")), path, time, depth, good=good)
-            return
-        for name, child in self._children(node, parts, path):
-            self._walk(child, name, time, depth, good=good)
-        if depth == 1 and not self.partial and not {"quality", "value"} & parts.keys():
+        place = self._entered(node, parts, place, leaf=leaf)
+        writer = "DataSetWriterId" in node or "DataSetWriterName" in node
+        if kind == "keepalive" or (writer and "Payload" not in node and "Timestamp" in node):
+            self.idle = True
+            self.frames += [(place.device, "keepalive")] if place.good else []
+        elif leaf:
+            self._leaf(node, parts, path, place)
+        elif isinstance(node.get("fields"), dict) and isinstance(node.get("name"), str):
+            self._telegraf(node, place)
+        elif isinstance(node.get("Messages"), dict | list):  # OPC UA, whose other keys are headers
+            self._walk(node["Messages"], path, place)
+        elif isinstance(node.get("Payload"), dict | list):
+            self.partial |= kind != "keyframe"
+            self.frames.append((place.device, kind))
+            self._walk(node["Payload"], path, place)
+        else:
+            self._members(node, parts, path, place)
+
+    def _entered(
+        self, node: dict[str, Any], parts: dict[str, list[str]], place: _Place, *, leaf: bool
+    ) -> _Place:
+        """Add what an object says of the values in it."""
+        if not parts.keys() - {"value"}:
+            return place
+        inner = place.time is not None or place.depth > 1
+        key = next((k for k in parts.get("time", ()) if not is_null(node[k], inner=inner)), None)
+        flags = [self._quality.is_good(k, node[k], leaf=leaf) for k in parts.get("quality", ())]
+        labels = [*parts.get("label", ()), *(() if leaf else parts.get("tag", ()))]
+        devices = parts.get("device", [])
+        self.label_keys += devices + labels
+        return _Place(
+            place.time if key is None else self._time(node, key),
+            place.good and all(flags),
+            (*place.device, *(str(node[key])[:200] for key in devices)),
+            (*place.labels, *(node[key][:200] for key in labels)),
+            place.depth,
+        )
+
+    def _leaf(
+        self, node: dict[str, Any], parts: dict[str, list[str]], path: str, place: _Place
+    ) -> None:
+        if "tag" in parts and not self._names.ends_in_tag(path):
+            self.partial, path = True, _join(path, node[parts["tag"][0]])
+        key = parts.get("value", [""])[0]
+        status = node.get("UaType", node.get("Type")) == _STATUS_CODE
+        self._look_for_quality(node, parts, leaf=True)
+        self._walk(None if status or key == "nullValue" else node.get(key), path, place)
+
+    def _members(
+        self, node: dict[str, Any], parts: dict[str, list[str]], path: str, place: _Place
+    ) -> None:
+        keys = tuple(node)
+        paired = (companions if len(keys) < 200 else companions.__wrapped__)(keys)
+        paired = {key: tag for key, tag in paired.items() if not self._names.is_tag(key)}
+        bad = {
+            tag
+            for key, tag in paired.items()
+            if not self._names.is_ignored(key)
+            and not self._quality.is_good(key, node[key], leaf=True, ending=key[len(tag) :])
+        }
+        taken = {*parts.get("time", ())[:1], *parts.get("device", ()), *paired}
+        # With no tags named, a number under a word such as "status" may be a tag.
+        taken.update(k for k in parts.get("quality", ()) if not self._may_be_tag(k, node[k]))
+        self._look_for_quality(node, {**parts, "paired": list(paired)}, leaf=False)
+        for key, child in node.items():
+            if key not in taken:
+                holder = isinstance(child, dict | list) and key.lower() in _HOLDERS
+                within = place._replace(good=False) if key in bad else place
+                self._walk(child, path if holder else _join(path, key), within)
+        if place.depth == 1 and not (self.partial or paired or "quality" in parts):
             flat = not any(isinstance(child, dict | list) for child in node.values())
-            self.time_key = parts.get("time") if flat and "date" not in node else None
+            timed = place.time is not None and "date" not in node
+            self.time_key = parts["time"][0] if flat and timed else None
+
+    def _may_be_tag(self, key: str, flag: object) -> bool:
+        number = isinstance(flag, int | float) and not isinstance(flag, bool)
+        return self._names.open and number and word(key) in quality.VAGUE
+
+    def _look_for_quality(
+        self, node: dict[str, Any], parts: dict[str, list[str]], *, leaf: bool
+    ) -> None:
+        known = {key for keys in parts.values() for key in keys}
+        for key, flag in node.items():
+            if key in known or not looks_like_quality(key[:100], leaf=leaf):
+                continue
+            tag = self._names.ends_in_tag(key) or (self._names.open and isinstance(flag, float))
+            if not (tag or isinstance(flag, dict | list) or self._names.is_ignored(key)):
+                self._quality.doubt(key, flag)
 
     def _time(self, node: dict[str, Any], key: str) -> int:
         stamp = node[key]
@@ -205,31 +246,42 @@ class Document:
             stamp = f"{day} {stamp}"
         return self._clock.read(stamp)
 
-    def _is_valueless(self, node: dict[str, Any], parts: dict[str, str], path: str) -> bool:
-        """OPC UA leaves the value out of a bad reading."""
-        described = "quality" in parts and (bool(path) or "tag" in parts or len(node) <= 3)
-        if not described or len(node) > 9 or len(_roles(tuple(node))) < len(node):
+    def _is_valueless(self, node: dict[str, Any], parts: dict[str, list[str]], path: str) -> bool:
+        """A bad reading may come with no value, or with a status in its place."""
+        if len(node) > 20 or any(map(self._names.is_tag, node)):
             return False
-        return not any(map(self._names.is_tag, node))
+        if path and node.keys() <= {"Code", "Symbol"}:
+            return self._names.ends_in_tag(path)
+        if "quality" not in parts and not (path and "UaType" in node):
+            return False
+        if any(isinstance(node.get(key), dict | list) for key in ("Payload", "Messages", "fields")):
+            return False
+        known = {key for keys in parts.values() for key in keys}
+        others = [key for key in node if key not in known and word(key) not in _DESCRIBING]
+        if not others:
+            return bool(path) or "tag" in parts or len(node) <= 3
+        name = _join(path, node[parts["tag"][0]]) if "tag" in parts else path
+        return self._names.ends_in_tag(name)
 
-    def _children(
-        self, node: dict[str, Any], parts: dict[str, str], path: str
-    ) -> Iterator[tuple[str, object]]:
-        if isinstance(node.get("fields"), dict) and isinstance(node.get("name"), str):
-            self.partial = True
-            yield self._telegraf_name(node), node["fields"]
-            return
-        for key in ("Messages", "Payload"):  # OPC UA, whose other keys are headers
-            if isinstance(node.get(key), dict | list):
-                self.partial |= key == "Payload" and node.get("MessageType") != "ua-keyframe"
-                yield path, node[key]
-                return
-        taken = parts.get("time"), parts.get("quality")
-        for key, child in node.items():
-            if key in taken and (key == taken[0] or not self._names.open):
-                continue
-            holder = isinstance(child, dict | list) and key.lower() in vocabulary.WRAPPERS
-            yield (path if holder else _join(path, key)), child
+    def _telegraf(self, node: dict[str, Any], place: _Place) -> None:
+        self.partial, fields = True, node["fields"]
+        tags = node["tags"] if isinstance(node.get("tags"), dict) else {}
+        parts, words = self._parts(tags), [word(key) for key in tags]
+        flags = [self._quality.is_good(k, tags[k], leaf=True) for k in parts.get("quality", ())]
+        apart = {*parts.get("quality", ()), *parts.get("device", ())}
+        labels = [k for k, w in zip(tags, words, strict=True) if w not in vocabulary.UNIT]
+        place = place._replace(
+            good=place.good and all(flags),
+            device=(*place.device, *(str(tags[key])[:200] for key in parts.get("device", ()))),
+            labels=(*place.labels, *(str(tags[k])[:200] for k in labels[:20] if k not in apart)),
+        )
+        name = self._telegraf_name(node)
+        # A read that failed has only its quality, and a label that tells the tag.
+        if (only := self._parts(fields)).get("quality") == list(fields) and only:
+            name = next(filter(self._names.ends_in_tag, place.labels), name)
+            self._walk(None, name, place)
+        else:
+            self._walk(fields, name, place)
 
     def _telegraf_name(self, node: dict[str, Any]) -> str:
         """Return what stands before the fields' names, or names a lone field called "value"."""
@@ -246,47 +298,6 @@ class Document:
             return str(next(filter(self._names.ends_in_tag, choices), node["name"]))
         return str(node["name"])
 
-    def _is_good(self, flag: object, key: str, *, leaf: bool) -> bool:
-        if isinstance(flag, dict):  # an OPC UA status in full
-            flag = flag.get("Code", flag.get("Symbol", 0))
-        text = "" if flag is None else str(flag)[:100]
-        code = quality_code(text)
-        if not leaf:  # here it may be anything, such as a machine's status
-            return not (2**30 <= code < 2**32 or (isinstance(flag, str) and is_bad_word(text)))
-        if code == -1 and word(key) == "status":
-            return not (is_bad_word(text) or is_state_word(text))
-        return is_good(code, key, self._settings.good_quality)
-
 
 def _join(path: str, key: str) -> str:
     return f"{path}.{key}" if path else key
-
-
-def _influx_lines(text: str) -> Iterator[dict[str, object]]:
-    """Turn Influx's line protocol, Telegraf's default, into Telegraf's JSON."""
-    for line in text.splitlines():
-        if not line.strip() or line.startswith("#"):
-            continue
-        if not (found := _LINE.fullmatch(line)) or not _PAIR.match(found[2]):
-            raise RefusedError("malformed", "It is neither JSON nor Influx's line protocol.")
-        name, *labels = re.split(r"(?<!\\),", found[1], maxsplit=1)
-        fields = {key: _influx_value(value) for key, value in _pairs(found[2])}
-        metric = {"name": _unescaped(name), "tags": dict(_pairs("".join(labels))), "fields": fields}
-        yield {**metric, "timestamp": int(found[3])} if found[3] else {**metric}
-
-
-def _pairs(text: str) -> Iterator[tuple[str, str]]:
-    position = 0
-    while found := _PAIR.match(text, position):
-        yield _unescaped(found[1]), _unescaped(found[2])
-        position = found.end()
-
-
-def _influx_value(text: str) -> object:
-    if text in ("t", "T", "f", "F"):
-        return text in "tT"
-    return text[:-1] if re.fullmatch(r"-?\d+[iu]", text) else text.strip('"')
-
-
-def _unescaped(text: str) -> str:
-    return re.sub(r'\\([ ,="\\])', r"\1", text)

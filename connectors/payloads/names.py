@@ -2,13 +2,23 @@
 
 import re
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from connectors.payloads.parts import RefusedError
 from connectors.readings.vocabulary import VALUE, plain
+from monitor.core.errors import SettingError
 from monitor.plant import Plant
 from monitor.plant.unit import MAX_NAME, MAX_TAGS
 
 _MOST_REMEMBERED = 100_000
+
+
+class Match(NamedTuple):
+    """A tag that a name stands for."""
+
+    column: int
+    alias: str = ""
+    """The alias that matched, if it was not the tag's own name."""
 
 
 def _key(name: str) -> str:
@@ -22,14 +32,23 @@ class Names:
         self.open = not plant.inputs
         """Whether the plant names no tags, so that each new name becomes one."""
         self.tags: tuple[str, ...] = ()
-        self.clash = ""
-        """What is wrong, if two names have just matched one tag."""
         self._ignored = set(map(_key, plant.input.ignore))
-        self._exact: dict[str, int] = {}
-        self._loose: dict[str, int] = {}
-        self._found: dict[tuple[str, str], int | None] = {}
-        self._owners: dict[int, str] = {}
+        self._exact: dict[str, Match] = {}
+        self._loose: dict[str, Match] = {}
+        self._leads: set[str] = set()  # the levels before the last, in any tag
+        self._found: dict[tuple[str, str, tuple[str, ...]], Match | None] = {}
         self.add(plant.inputs)
+        for column, tag in enumerate(plant.inputs):
+            for alias in plant.tags[tag].aliases:
+                self._enter(alias, Match(column, alias))
+                if (other := self._exact[alias].column) != column:
+                    problem = f"{alias!r} already stands for the tag {self.tags[other]!r}."
+                    raise SettingError(["tags", tag, "aliases"], problem)
+
+    def _enter(self, name: str, match: Match) -> None:
+        self._exact.setdefault(name, match)
+        self._loose.setdefault(key := _key(name), match)
+        self._leads.update(key.split(".")[:-1])
 
     def add(self, names: Iterable[str]) -> None:
         new = [name for name in dict.fromkeys(names) if name not in self._exact]
@@ -41,8 +60,7 @@ class Names:
                 f"A unit may have {MAX_TAGS:,} tags, with names of up to {MAX_NAME} letters.",
             )
         for column, name in enumerate(new, len(self.tags)):
-            self._exact[name] = column
-            self._loose.setdefault(_key(name), column)
+            self._enter(name, Match(column))
         if new:
             self.tags += tuple(new)
             self._found.clear()
@@ -50,41 +68,44 @@ class Names:
     def is_tag(self, name: str) -> bool:
         return name in self._exact or (len(name) > 2 and _key(name[:1000]) in self._loose)
 
-    def ends_in_tag(self, name: str) -> bool:
-        return self._ending(name) is not None
+    def is_ignored(self, name: str) -> bool:
+        return bool(self._ignored) and _key(name[:1000]) in self._ignored
 
-    def find(self, source: str, name: str) -> int | None:
-        """Return the column for a name, which came from a topic or a device."""
-        if (column := self._exact.get(name)) is not None:
-            return column
+    def ends_in_tag(self, name: str) -> bool:
+        return any(".".join(ending) in self._loose for ending in _endings(name))
+
+    def find(self, source: str, name: str, labels: tuple[str, ...] = ()) -> Match | None:
+        """Return the tag for a name, which came from a topic or a device, with these labels."""
+        if not self._leads and (match := self._exact.get(name)):
+            return match
         if len(name) + len(source) > 4 * MAX_NAME:
             return None
+        if labels:
+            labels = tuple(one for one in labels if _key(one).rpartition(".")[2] in self._leads)
         try:
-            return self._found[source, name]
+            return self._found[source, name, labels]
         except KeyError:
             if len(self._found) > _MOST_REMEMBERED:
                 self._found.clear()
-            column = self._found[source, name] = self._match(source, name)
-            return column
+            match = self._found[source, name, labels] = self._match(source, name, labels)
+            return match
 
-    def _match(self, source: str, name: str) -> int | None:
-        if _key(name) in self._loose or (self.open and name):
-            return self._loose.get(_key(name))
-        full = f"{source}/{name}" if name else source
-        column = self._ending(full)
-        if column is not None and (owner := self._owners.setdefault(column, full)) != full:
-            self.clash = (
-                f"Both {owner!r} and {full!r} match the tag {self.tags[column]!r}, and the second "
-                "is left out. Give the tag more of its name."
-            )
+    def _match(self, source: str, name: str, labels: tuple[str, ...]) -> Match | None:
+        """Find the longest ending that is a tag. A label or a topic's level may stand before."""
+        own = [_key(name).split(".")] if self.open and name else _endings(name or source)
+        leads = [lead for lead in (*map(_key, labels), *_key(source).split(".")) if lead]
+        choices = [] if self.open and name else _endings(f"{source}/{name}" if name else source)
+        choices += [[*lead.split("."), *ending] for lead in leads for ending in own]
+        found = [levels for levels in (*own, *choices) if ".".join(levels) in self._loose]
+        if not found:
             return None
-        return column
+        longest: list[str] = max(found, key=len)
+        key = ".".join(longest)
+        return self._exact[name] if name in self._exact and key == _key(name) else self._loose[key]
 
-    def _ending(self, name: str) -> int | None:
-        """Find the longest ending that is a tag, with or without a last level such as "value"."""
-        levels = _key(name[-4 * MAX_NAME :]).split(".")
-        for ending in (levels, levels[:-1]) if levels[-1] in (*VALUE, "pv") else (levels,):
-            for start in range(len(ending)):
-                if (column := self._loose.get(".".join(ending[start:]))) is not None:
-                    return column
-        return None
+
+def _endings(name: str) -> list[list[str]]:
+    """Return a name's endings, with and without a last level such as "value"."""
+    levels = _key(name[-4 * MAX_NAME :]).split(".")[-64:]
+    wholes = (levels, levels[:-1]) if levels[-1] in (*VALUE, "pv") else (levels,)
+    return [whole[start:] for whole in wholes for start in range(len(whole))]

@@ -1,7 +1,9 @@
 """What messages are taken apart into."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 MAX_BYTES = 4 * 2**20
 MAX_DEPTH = 32
@@ -28,6 +30,10 @@ class Reading(NamedTuple):
     name: str
     time: int | None
     value: object
+    device: tuple[str, ...] = ()
+    """What its message names as its device."""
+    labels: tuple[str, ...] = ()
+    """Other text in its message that may tell devices apart."""
 
 
 class Part(NamedTuple):
@@ -39,6 +45,18 @@ class Part(NamedTuple):
     values: Sequence[float]
     digest: int | None = None
     """Tells the same part when it comes again."""
+    source: str = ""
+    """The topic, and any device on it."""
+
+
+def save_part(part: Part) -> list[Any]:
+    role, time, columns, values, *rest = part
+    return [role, time, np.array(columns, np.int32), np.array(values), *rest]
+
+
+def load_part(saved: list[Any]) -> Part:
+    role, time, columns, values, *rest = saved
+    return Part(role, time, columns.tolist(), values.tolist(), *rest)
 
 
 class RefusedError(Exception):

@@ -3,13 +3,15 @@
 import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from connectors.payloads.parts import MAX_READINGS, Message, Reading, RefusedError
+from connectors.payloads.notices import Notices
+from connectors.payloads.parts import MAX_BYTES, MAX_READINGS, Message, Reading, RefusedError
 from connectors.readings.timestamps import LATEST
 from monitor.core.stored import Tree
 from monitor.core.times import SECOND
@@ -20,11 +22,13 @@ REBIRTH_INTERVAL = 30 * SECOND
 
 _MILLISECOND = 10**6
 _BOOLEAN = 11
+_COMPRESSED = "SPBV1.0_COMPRESSED"
+_UNANSWERED = 3  # requests for a rebirth, after which people are told
 _SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}
 _CONTROL = re.compile(r"bdSeq$|(Node|Device) Control/|Properties/")
 # The specification's field numbers, for the fields that are read. * repeats; | is one of a kind.
 _SCHEMA = {
-    "Payload": "1 timestamp uint64, 2 metrics *Metric, 3 seq uint64",
+    "Payload": "1 timestamp uint64, 2 metrics *Metric, 3 seq uint64, 4 uuid string, 5 body bytes",
     "Metric": "1 name string, 2 alias uint64, 3 timestamp uint64, 4 datatype uint32, "
     "5 is_historical bool, 7 is_null bool, 9 properties PropertySet, 10 int_value |uint32, "
     "11 long_value |uint64, 12 float_value |float, 13 double_value |double, "
@@ -69,6 +73,8 @@ class Node:
     session: int | None = None
     latest: int = 0
     asked: int = -REBIRTH_INTERVAL
+    requests: int | None = None
+    """How often a rebirth has been asked for; None while none is needed."""
     births: dict[str, int] = field(default_factory=dict)
     """A checksum of the last birth of the node and of each device."""
     metrics: dict[str, dict[str, int]] = field(default_factory=dict)
@@ -83,18 +89,22 @@ class Update:
 
     source: str
     readings: list[Reading] = field(default_factory=list)
+    historical: list[Reading] = field(default_factory=list)
+    """What the node stored while it was away, which says nothing of the present."""
     birth: bool = False
+    death: bool = False
     dead: list[tuple[str, str]] = field(default_factory=list)
     """The sources and names of metrics that have lost their values."""
     problem: RefusedError | None = None
-    request: tuple[str, bytes] | None = None
 
 
 class Sparkplug:
     """Follows the edge nodes that a unit hears."""
 
-    def __init__(self, wanted: Callable[[str, str], bool]) -> None:
-        self._wanted = wanted
+    def __init__(self, wanted: Callable[[str, str], bool], notices: Notices) -> None:
+        self._wanted, self._notices = wanted, notices
+        self.unborn: set[str] = set()
+        """The nodes from which a rebirth is needed."""
         self._nodes: dict[str, Node] = {}
 
     def read(self, message: Message) -> Update:
@@ -108,10 +118,12 @@ class Sparkplug:
             raise RefusedError("too_many_tags", f"A unit may hear {MAX_TAGS:,} edge nodes.")
         node = self._nodes.setdefault(key, Node())
         update = Update(_source(key, device), birth=verb.endswith("BIRTH"))
+        update.death = verb.endswith("DEATH")
         if verb == "NDEATH":
             if _session(payload) in (node.session, None) or node.session is None:
                 update.dead, node.seq = _metrics(key, node, node.metrics), None
                 node.births.clear()
+                self._need_birth(key, needed=False)  # it is born when it is back
             return update
         if update.birth:
             self._bear(key, node, device, payload, message, update)
@@ -121,11 +133,38 @@ class Sparkplug:
             update.dead = _metrics(key, node, [device])
             node.births.pop(device, None)
         else:
-            update.readings = list(_readings(node, device, payload, update))
-        if update.problem and abs(message.received - node.asked) >= REBIRTH_INTERVAL:
-            node.asked = message.received
-            update.request = f"{NAMESPACE}{group}/NCMD/{name}", _rebirth(message.received)
+            _read(node, device, payload, update)
+        if verb == "DDATA" and device not in node.metrics and not update.problem:
+            text = f"The birth of {update.source!r} has not been seen."
+            update.problem = RefusedError("no_birth", text)
+        if update.problem or verb == "NBIRTH":
+            self._need_birth(key, needed=bool(update.problem))
         return update
+
+    def _need_birth(self, key: str, *, needed: bool) -> None:
+        node = self._nodes[key]
+        node.requests = (node.requests or 0) if needed else None
+        (self.unborn.add if needed else self.unborn.discard)(key)
+        if not needed:
+            self._notices.end("rebirth", key)
+
+    def requests(self, now: int) -> Iterator[tuple[str, bytes]]:
+        """Yield the requests for a rebirth that are due. They are at QoS 0, and may be lost."""
+        for key in sorted(self.unborn):
+            node = self._nodes[key]
+            if abs(now - node.asked) < REBIRTH_INTERVAL:
+                continue
+            if (node.requests or 0) >= _UNANSWERED:
+                self._notices.stand(
+                    "rebirth",
+                    key,
+                    f"{key:.200} does not answer requests for a rebirth, so its values may be "
+                    "missing or old. Let plantwatch publish on its NCMD topic, and subscribe to "
+                    "its births; or restart the node.",
+                )
+            node.asked, node.requests = now, (node.requests or 0) + 1
+            group, _, name = key.partition("/")
+            yield f"{NAMESPACE}{group}/NCMD/{name}", _rebirth(now)
 
     def _bear(
         self, key: str, node: Node, device: str, payload: Any, message: Message, update: Update
@@ -141,13 +180,17 @@ class Sparkplug:
         node.births[device] = checksum
         before = node.metrics.get(device, {})
         node.metrics[device], node.aliases[device] = {}, {}
-        for name, metric in _flattened(payload.metrics, lambda metric: metric.name):
+        for name, prefix, metric in _flattened(
+            payload.metrics, lambda at, m: m.name and at + m.name
+        ):
             wanted = not _CONTROL.match(name) and self._wanted(update.source, name)
             if wanted:
                 node.metrics[device][name] = metric.datatype
             if metric.HasField("alias"):
                 template = metric.HasField("template_value")
-                node.aliases[device][str(metric.alias)] = name if wanted or template else ""
+                meant, aliases = name if wanted or template else "", node.aliases[device]
+                aliases.setdefault(str(metric.alias), meant)
+                aliases[f"{prefix}{metric.alias}"] = meant  # members may count from 1 in each
         update.dead = [(update.source, name) for name in before if name not in node.metrics[device]]
 
     def save(self) -> Tree:
@@ -158,6 +201,9 @@ class Sparkplug:
         for node in () if same_tags else self._nodes.values():
             node.seq = None  # new tags' aliases come only with a birth
             node.births = {}
+        if not same_tags:
+            self._notices.end("rebirth")
+        self.unborn = {key for key, node in self._nodes.items() if node.requests is not None}
 
 
 def _parse(data: bytes) -> Any:
@@ -165,11 +211,29 @@ def _parse(data: bytes) -> Any:
 
     try:
         payload = _payload_class().FromString(data)
+        if payload.uuid == _COMPRESSED:
+            outer, payload = payload, _payload_class().FromString(_inflated(payload.body))
+            for key in ("timestamp", "seq"):
+                if outer.HasField(key) and not payload.HasField(key):
+                    setattr(payload, key, getattr(outer, key))
     except DecodeError:
         raise RefusedError("malformed", "It is not a Sparkplug B payload.") from None
     if len(payload.metrics) > MAX_READINGS:
         raise RefusedError("too_many_tags", f"It has more than {MAX_READINGS:,} metrics.")
     return payload
+
+
+def _inflated(body: bytes) -> bytes:
+    """GZIP and DEFLATE tell themselves apart, but some senders leave out DEFLATE's header."""
+    for bits in (32 + zlib.MAX_WBITS, -zlib.MAX_WBITS):
+        stream = zlib.decompressobj(bits)
+        with suppress(zlib.error):
+            data = stream.decompress(body, MAX_BYTES + 1)
+            if len(data) > MAX_BYTES:
+                raise RefusedError("too_large", f"It unpacks to over {MAX_BYTES // 2**20} MB.")
+            if stream.eof:
+                return data
+    raise RefusedError("malformed", "It is compressed, but not with GZIP or DEFLATE, or cut short.")
 
 
 def _source(key: str, device: str) -> str:
@@ -199,28 +263,35 @@ def _count(key: str, node: Node, payload: Any, update: Update) -> None:
 
 
 def _flattened(
-    metrics: Iterable[Any], naming: Callable[[Any], str], prefix: str = ""
-) -> Iterator[tuple[str, Any]]:
-    """Yield each metric with its name, and after a template its members."""
+    metrics: Iterable[Any], naming: Callable[[str, Any], str], prefix: str = ""
+) -> Iterator[tuple[str, str, Any]]:
+    """Yield each metric with its whole name and its template's, and after it its members."""
     for metric in metrics:
-        name = naming(metric)
-        if name and isinstance(name, str) and not metric.template_value.is_definition:
-            yield prefix + name, metric
+        name = naming(prefix, metric) if isinstance(metric.name, str) else ""
+        if name and not metric.template_value.is_definition:
+            yield name, prefix, metric
             if metric.HasField("template_value"):
-                yield from _flattened(metric.template_value.metrics, naming, f"{prefix}{name}/")
+                members = metric.template_value.metrics
+                for member in members:  # what holds for a template holds for its members
+                    member.timestamp = member.timestamp or metric.timestamp
+                    member.is_historical |= metric.is_historical
+                    member.is_null |= metric.is_null or not _is_good(metric)
+                yield from _flattened(members, naming, f"{name}/")
 
 
-def _readings(node: Node, device: str, payload: Any, update: Update) -> Iterator[Reading]:
+def _read(node: Node, device: str, payload: Any, update: Update) -> None:
     aliases, types = node.aliases.get(device, {}), node.metrics.get(device, {})
 
-    def naming(metric: Any) -> str:
-        name: str | None = metric.name or aliases.get(str(metric.alias))
+    def naming(prefix: str, metric: Any) -> str:
+        if metric.name:
+            return f"{prefix}{metric.name}"
+        name = aliases.get(f"{prefix}{metric.alias}", aliases.get(str(metric.alias)))
         if name is None and not update.problem:
             text = f"No birth of {update.source!r} has named the alias {metric.alias}."
             update.problem = RefusedError("no_birth", text)
         return name or ""
 
-    for name, metric in _flattened(payload.metrics, naming):
+    for name, _, metric in _flattened(payload.metrics, naming):
         kind = metric.WhichOneof("value")
         if kind == "template_value" or _CONTROL.match(name):
             continue
@@ -229,7 +300,8 @@ def _readings(node: Node, device: str, payload: Any, update: Update) -> Iterator
             raise RefusedError("future", "Its time is centuries ahead.")
         known = kind and not metric.is_null and _is_good(metric)
         value = _value(metric, kind, metric.datatype or types.get(name, 0)) if known else None
-        yield Reading(name, time or None, value)
+        found = update.historical if metric.is_historical else update.readings
+        found.append(Reading(name, time or None, value))
 
 
 def _is_good(metric: Any) -> bool:
@@ -237,7 +309,8 @@ def _is_good(metric: Any) -> bool:
     if not metric.HasField("properties"):
         return True
     pairs = zip(metric.properties.keys, metric.properties.values, strict=False)
-    return all(192 <= (v.int_value or v.long_value) < 256 for key, v in pairs if key == "Quality")
+    codes = (v.int_value or v.long_value for key, v in pairs if key in ("Quality", "quality"))
+    return all(192 <= code < 256 for code in codes)
 
 
 def _value(metric: Any, kind: str, datatype: int) -> object:
@@ -246,6 +319,10 @@ def _value(metric: Any, kind: str, datatype: int) -> object:
         return float(str(np.float32(value)))
     if kind in ("int_value", "long_value") and (bits := _SIGNED_BITS.get(datatype)):
         return (value + 2 ** (bits - 1)) % 2**bits - 2 ** (bits - 1)
+    if kind in ("int_value", "long_value") and not datatype:
+        # Only the birth tells whether it is large or negative. Some send an Int16 in 16 bits.
+        sizes = (16, 32) if kind == "int_value" else (64,)
+        return None if value.bit_length() in sizes else value
     return value
 
 

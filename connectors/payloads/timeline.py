@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from connectors.payloads.collector import Collector
-from connectors.payloads.parts import Part
+from connectors.payloads.notices import Notices
+from connectors.payloads.parts import Part, load_part, save_part
+from connectors.payloads.sources import Sources
 from connectors.readings.assembler import NEVER
 from connectors.readings.timestamps import DAY
 from monitor.core.stored import Tree
-from monitor.core.times import SECOND, iso
+from monitor.core.times import SECOND, format_duration, iso
 from monitor.plant import Plant
 from monitor.stages.operation import GAP
 
@@ -37,13 +39,16 @@ class Timeline:
     """
 
     def __init__(
-        self, plant: Plant, collector: Collector, reject: Callable[[str, str], None]
+        self,
+        plant: Plant,
+        collector: Collector,
+        sources: Sources,
+        notices: Notices,
+        reject: Callable[[str, str], None],
     ) -> None:
-        self._collector, self._reject = collector, reject
-        self._period = collector.assembler.period
+        self._collector, self._sources = collector, sources
+        self._notices, self._reject = notices, reject
         self._delay = round(plant.input.max_delay * SECOND)
-        self.leap = max(GAP * self._period, SECOND)
-        """The longest step that raises no doubt."""
         self.last: int | None = None
         self._received = 0
         self._support = 0  # the times accepted since the last jump
@@ -53,6 +58,11 @@ class Timeline:
         self._held: list[Held] = []
         self._times: list[int] = []  # those of the held parts, each once, rising
         self._size = 0
+
+    @property
+    def leap(self) -> int:
+        """The longest step that raises no doubt."""
+        return max(GAP * self._collector.assembler.period, SECOND)
 
     def offer(self, part: Part, received: int) -> None:
         time, last = part.time, self.last
@@ -84,8 +94,18 @@ class Timeline:
             self._support += 1
         elif part.role == "piece" and part.time <= self._collector.closed:
             self._reject("late", f"The sample at {iso(part.time)} was finished without it.")
+            if self.last - part.time > self.leap + self._delay:
+                self.note_backfill(part)
         self._remember(part)
+        if part.role != "row":
+            self._sources.hear(part, received)
         self._collector.add(part, received)
+
+    def note_backfill(self, part: Part, fewest: int = FEW) -> None:
+        """Tell of readings that came too late to be judged, unless it is only the odd message."""
+        tags = (self._collector.assembler.tags[column] for column in part.columns)
+        count = len(part.values)
+        self._notices.gather("backfill", part.source, tags, part.time, count=count, fewest=fewest)
 
     def _remember(self, part: Part) -> None:
         if part.digest is None:
@@ -108,6 +128,7 @@ class Timeline:
             self._reject("future", f"Its time, {iso(part.time)}, is years ahead.")
         elif counted:
             self._reject("late", f"Its time, {iso(part.time)}, is before the last sample's.")
+            self.note_backfill(part)
         self._keep(Held(part, received, counted))
         room = max(MOST_HELD, MANY * len(self._collector.assembler.tags))
         if self._is_confirmed():
@@ -140,6 +161,9 @@ class Timeline:
         first, forgotten, _ = self._ends
         if first is not None and forgotten is not None and first <= time <= forgotten:
             return False  # it may have come before, too long ago to remember
+        live = self._support >= FEW and abs((self.last or 0) - self._received) <= self.leap
+        if live and first is not None and time >= first:
+            return False  # the stream's clock is right, so this fills one of its gaps
         far = (self.last or 0) - time > self.leap
         return count >= MANY or (far and count > self._support)
 
@@ -147,13 +171,42 @@ class Timeline:
         held, times, ahead = self._held, self._times, self._is_ahead()
         self._held, self._times, self._size = [], [], 0
         start = min(entry.part.time for entry in held)
+        for entry in held:
+            self._notices.retract("backfill", entry.part.source)
         if not ahead:
+            if self._support >= FEW:
+                self._tell_of_step_back(held[0].part, (self.last or 0) - start)
             self._collector.rewind(start, discard=self._support < FEW)
+            self._sources.restart()
         steps = [later - earlier for earlier, later in pairwise(times)]
         self._step = min(steps) if len(steps) >= FEW - 1 and min(steps) > self.leap else 0
         self.last, self._received, self._support = start - 1, held[0].received, 0
         for entry in held:
             self.offer(entry.part, entry.received)
+
+    def _tell_of_step_back(self, part: Part, step: int) -> None:
+        self._notices.tell(
+            "clock",
+            f"The times on {part.source:.200} have gone back by {format_duration(step / SECOND)}: "
+            "its clock was set back, or it sends a backlog. They are judged as they come.",
+            seconds=-round(step / SECOND),
+        )
+
+    def restart(self, time: int) -> None:
+        """Go on from a time that is known to be right, where the stream's was wrong."""
+        self._held, self._times, self._size = [], [], 0
+        self._collector.rewind(time, discard=self._collector.closed == NEVER)
+        self._sources.restart()
+        self.last, self._received, self._step = time - 1, self._notices.now, 0
+
+    def reconsider(self) -> None:
+        """Offer the held parts again, now that the period is known."""
+        held, self._held, self._times, self._size = self._held, [], [], 0
+        for part, received, counted in held:
+            if counted:
+                self._keep(Held(part, received, counted))
+            else:
+                self.offer(part, received)
 
     def _drop(self, after: int = NEVER) -> None:
         held, self._held, self._times, self._size = self._held, [], [], 0
@@ -167,6 +220,7 @@ class Timeline:
                 self._collector.add(part._replace(role="standing"), self._received)
             elif not counted:
                 self._reject("late", f"An earlier time, {iso(part.time)}, was past.")
+                self.note_backfill(part)
 
     def tick(self, now: int) -> None:
         """Believe a gap of modest length once nothing has contradicted it for a while."""
@@ -176,7 +230,7 @@ class Timeline:
             elif self.last <= now + self.leap < self._times[0]:
                 likely = False  # it has not come yet
             else:
-                periods = (self._times[0] - self.last) / self._period
+                periods = (self._times[0] - self.last) / self._collector.assembler.period
                 likely = periods <= 1000 or (len(self._times) > 1 and self._times[0] < now + DAY)
             if likely:
                 self._follow()
@@ -186,14 +240,12 @@ class Timeline:
             "marks": [self.last, self._received, self._support, self._step, list(self._ends)],
             "digests": [np.fromiter(digests, np.uint32) for digests in self._digests],
             "held": [
-                [p.role, p.time, np.array(p.columns, np.int32), np.array(p.values), p.digest, *rest]
-                for p, *rest in self._held
+                [*save_part(part), received, counted] for part, received, counted in self._held
             ],
         }
 
     def restore(self, state: Tree, move: Callable[[Part], Part]) -> None:
         self.last, self._received, self._support, self._step, self._ends = state["marks"]
         self._digests = [set(digests.tolist()) for digests in state["digests"]]
-        for role, time, columns, values, digest, received, counted in state["held"]:
-            part = move(Part(role, time, columns.tolist(), values.tolist(), digest))
-            self._keep(Held(part, received, counted))
+        for *part, received, counted in state["held"]:
+            self._keep(Held(move(load_part(part)), received, counted))

@@ -54,8 +54,9 @@ class Assembler:
         """Each tag's latest value before the open grid time."""
         self._counts = np.zeros(0, np.int64)
         self._ages = np.zeros(0)
-        self._quiet = QUIET_PERIODS
-        self._patient = False
+        self._longest = 0.0  # of the ages that the plant gives
+        self.fills_lulls = True
+        """Whether a short time with no reading at all gives samples of held values."""
         self.widen(tags)
 
     def widen(self, tags: Sequence[str]) -> None:
@@ -68,14 +69,18 @@ class Assembler:
         self.held = np.append(self.held, np.full(len(tags), np.nan))
         self._counts = np.append(self._counts, np.zeros(len(tags), np.int64))
         self.stale = np.append(self.stale, np.zeros(len(tags), np.int64))
-        longest = np.nanmax(ages, initial=0) / self.period
-        self._quiet = int(min(max(self._quiet, longest), MOST_QUIET_PERIODS))
-        self._patient |= bool(longest > 1)
+        self._longest = max(self._longest, np.nanmax(ages, initial=0))
 
-    def hold(self, column: int) -> None:
-        """Keep a tag's readings until the next, unless the plant gives it a maximum age."""
-        if np.isnan(self._ages[column]):
-            self._ages[column] = np.inf
+    def retime(self, period: int) -> None:
+        """Go on from the last grid time with another period."""
+        self.next = self.next and self.next - self.period + period
+        self.period, self.slack = period, period // 4
+
+    def hold(self, columns: Sequence[int]) -> None:
+        """Keep tags' readings until the next, unless the plant gives them a maximum age."""
+        for column in columns:
+            if np.isnan(self._ages[column]):
+                self._ages[column] = np.inf
 
     def start(self, first: int, times: Ints) -> None:
         """Lay the grid through these times, and open it at the sample that `first` counts for."""
@@ -135,8 +140,10 @@ class Assembler:
         marks, scanned = first + slots * self.period, counts == len(self.tags)
         lulls = np.diff(slots, prepend=(self._filled - first) // self.period) - 1
         # Between two scans of every tag, a lull is a gap in the record and no steady state.
-        gaps: Bools = scanned & np.append(self._scanned, scanned[:-1]) & (not self._patient)
-        lulls[gaps | (lulls > self._quiet)] = 0
+        longest = self._longest / self.period
+        gaps: Bools = scanned & np.append(self._scanned, scanned[:-1]) & (longest <= 1)
+        quiet = int(min(max(QUIET_PERIODS, longest), MOST_QUIET_PERIODS)) * self.fills_lulls
+        lulls[gaps | (lulls > quiet)] = 0
         if closed := int(np.searchsorted(marks, last, "right")):
             self._filled, self._scanned = int(marks[closed - 1]), bool(scanned[closed - 1])
         sizes = np.maximum(lulls[: closed + 1], 0) + 1

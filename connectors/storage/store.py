@@ -93,7 +93,7 @@ class Store:
             except (OSError, sqlite3.Error) as error:
                 raise StoreError(f"{path}: Cannot open the store: {error}.") from None
             self.facts: dict[str, Any] = dict(self._query("SELECT name, value FROM facts"))
-            """Small values: "session", "done", "published", "filed" and "topics"."""
+            """Small values: "session", "done", "published", "filed", "topics" and "client"."""
             ((last,),) = self._query("SELECT max(last) FROM journal")
             self.journaled: int = last or self.facts["done"]
             self.last_event: int = self._query("SELECT max(number) FROM events")[0][0] or 0

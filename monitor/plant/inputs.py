@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
 from monitor.core.errors import InputError
 from monitor.plant.settings import Duration, Settings
@@ -30,6 +30,8 @@ class InputSettings(Settings):
     """Numbers that stand for a missing value."""
     good_quality: tuple[int, ...] | None = None
     """The numeric quality codes that mean good. By default the convention is recognised."""
+    quality: dict[str, tuple[bool | int | str, ...]] = Field(default_factory=dict)
+    """Further fields of a message that hold a quality, each with the values that mean good."""
     assemble: bool | None = None
     """Whether messages are parts to put on the time grid (true) or a sample each (false)."""
     max_delay: Duration = 5.0

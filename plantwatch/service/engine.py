@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -20,9 +20,13 @@ from monitor.core.stored import pack, unpack
 from monitor.core.times import SECOND, format_duration, iso
 from monitor.model import Model
 from monitor.pipeline import MEMORY, Outcome, Pipeline
+from monitor.plant import Plant
 from monitor.stages.operation import GAP
-from plantwatch.service.learning import TrainingSamples
+from plantwatch.service.edits import Compromise, compromise
+from plantwatch.service.learning import TrainingSamples, widen
+from plantwatch.service.notices import Blindness, announce
 from plantwatch.service.setup import Setup, while_learning
+from plantwatch.service.unmodelled import Unmodelled
 
 BATCH = 1000  # messages in one step
 
@@ -64,6 +68,9 @@ class Engine:
         """What was wrong with the latest message, unless a sample came after it."""
         self.scores = RingBuffer((SCORE,), MEMORY)
         self.training: TrainingSamples | None = None
+        self.edit: Compromise | None = None
+        """How the plant that runs differs from the plant file, to keep a learned model."""
+        self._blindness = Blindness()
         self._events: list[Event] = []
         self._unsaved: dict[str, bytes | None] = {}
         self._saved_at = self._idle_since = time.time_ns()
@@ -81,13 +88,37 @@ class Engine:
         self._start(self.setup.model or self._learned(), self._load("pipeline"))
         if saved:
             self.decoder.restore(saved["decoder"])
-            self.heard = saved["heard"]
+            self.unmodelled.restore(saved.get("unmodelled"), self.decoder.tags)
+            self.heard, self._blindness.count = saved["heard"], saved.get("blind", 0)
             self.counts = Counts(saved["gaps"], saved["missed"])
             self.counts.failures.update(saved["failures"])
             self.counts.raised.update(saved["raised"])
             self.scores.extend(Samples((SCORE,), *saved["scores"]))
             if self.training and saved["lesson"]:
-                self.training.restore(saved["lesson"])
+                self.training.restore(saved["lesson"], plant)
+        self._follow_edit(*saved.get("edit", ("", [])))
+
+    def _follow_edit(self, told: str, retired: list[str]) -> None:
+        """Tell what an edit has done, given what was told before and the tags it had removed."""
+        active = self.pipeline.alarms.active
+        upset = any(alarm.active and alarm.category != "data" for alarm in active.alarms.values())
+        if self.edit and not self.edit.applies and not upset:
+            self._start_again("The learned model is of another period, or of other tags.", {})
+        removed = self.edit.removed if self.edit else ()
+        self._retire([tag for tag in retired if tag not in removed], removed)
+        if message := str(self.edit or ""):
+            self._log.warning("the plant file differs from the learned model", effect=message)
+        if self.edit and message not in ("", told):
+            self.decoder.notices.tell("model", message, (*self.edit.added, *removed))
+        self._announce()
+
+    def _retire(self, back: Sequence[str], removed: Sequence[str]) -> None:
+        """Keep the tags that only the model has out of service: missing, and with no alarms."""
+        out = self.pipeline.alarms.active.out_of_service
+        out[:] = [name for name in out if name not in back]
+        for tag in removed:
+            note = "It is no longer in the plant file."
+            self.apply(Action(self.clock(), "remove_from_service", tag, note=note))
 
     def _load(self, name: str) -> bytes | None:
         try:
@@ -100,20 +131,27 @@ class Engine:
     def _learned(self) -> Model | None:
         if not (data := self._load("model")):
             return None
-        model = Model.from_bytes(data)
-        try:
-            model.settle(self.setup.file.plant)
-        except InputError as error:
-            self._log.warning("the learned model no longer suits the plant", reason=str(error))
-            return None
+        model, plant = Model.from_bytes(data), self.setup.file.plant
+        edit = compromise(model, plant)
+        if str(edit) and not while_learning(plant):
+            return None  # no stage needs it, so the edit need not wait
+        self.edit = edit
         return model
 
     def _start(self, model: Model | None, state: bytes | None) -> None:
-        plant, mqtt = self.setup.file.plant, self.setup.file.mqtt
+        plant, mqtt, edit = self.setup.file.plant, self.setup.file.mqtt, self.edit
         reduced = None if model else while_learning(plant)
         self.training = TrainingSamples(self._learn) if reduced else None
-        self.pipeline = Pipeline(reduced or plant, model, live=True)
-        self.decoder = Decoder(self.pipeline.plant, mqtt.topics if mqtt else ())
+        self.pipeline = Pipeline(edit.plant if edit else reduced or plant, model, live=True)
+        read = running = self.pipeline.plant
+        if edit and (edit.added or edit.removed):
+            tags = running.table()["tags"] | plant.table()["tags"]
+            read = Plant.parse(
+                running.model_dump(include={"sample_period", "timezone", "input"})
+                | {"tags": {tag: keys for tag, keys in tags.items() if tag not in edit.removed}}
+            )
+        self.decoder = Decoder(read, mqtt.topics if mqtt else ())
+        self.unmodelled = Unmodelled(running, plant)
         if state:
             self._events += self.pipeline.restore(state)
         if reduced:
@@ -122,17 +160,21 @@ class Engine:
 
     def _switch(self, model: Model | None) -> None:
         """Go on with a model that was just learned, or start to learn."""
-        decoding, requests = self.decoder.save(), self.decoder.requests
+        before, shown = self.decoder, self.unmodelled.save()
+        self._retire(self.edit.removed if self.edit else (), ())
+        self.edit = None
         self._start(model, self.pipeline.save())
-        self.decoder.restore(decoding)
-        self.decoder.requests += requests
+        self.decoder.restore(before.save())
+        self.decoder.requests += before.requests
+        self.decoder.notices.events += before.notices.events
+        self.unmodelled.restore(shown, self.decoder.tags)
         self._unsaved["model"] = model.to_bytes() if model else None
 
     @property
     def silence(self) -> float:
         """The seconds with no sample that raise an alarm."""
-        plant, mqtt = self.pipeline.plant, self.setup.file.mqtt
-        period = plant.sample_period or self.pipeline.recent.latest(20).period() or 60.0
+        mqtt = self.setup.file.mqtt
+        period = self.decoder.period or self.pipeline.recent.latest(20).period() or 60.0
         return (mqtt and mqtt.silence) or max(GAP * period, SHORTEST_SILENCE)
 
     def clock(self) -> int:
@@ -143,21 +185,41 @@ class Engine:
     def step(self, *, tick: bool, most: int = BATCH) -> list[Outcome]:
         """Take the next messages and, with `tick` and none left, let time pass."""
         messages = self.store.read(self.done, most) if self.store.journaled > self.done else []
+        outcomes: list[Outcome] = []
         for message in messages:
             self._feed(message)
+            if self.decoder.notices.changed:  # it follows the samples so far, whatever the batch
+                outcomes += self._judge(message.received)
         self.done += len(messages)
         now, behind = time.time_ns(), self.store.journaled > self.done
         self.lag = max(0, now - messages[-1].received) / SECOND if behind and messages else 0.0
         if tick and not behind:
             self.decoder.tick(now)
-        outcomes = []
-        if len(samples := self.decoder.take()):
-            self.heard, self.rejection = messages[-1].received if messages else now, ""
-            outcomes = list(self._update(samples))
-            self._idle_since = time.time_ns()
-        elif not behind:
+        outcomes += self._judge(messages[-1].received if messages else now)
+        if not outcomes and not behind:
             self._events += self.pipeline.tick(self.clock(), self._silence_message(now))
         return outcomes
+
+    def _judge(self, arrival: int) -> list[Outcome]:
+        """Run the samples that are finished, and then tell what the decoder has noticed."""
+        outcomes = []
+        if len(samples := self.decoder.take()):
+            self.heard, self.rejection = arrival, ""
+            outcomes = list(self._update(samples))
+            self._idle_since = time.time_ns()
+        if self.decoder.notices.changed:
+            self._announce(arrival)
+        return outcomes
+
+    def _announce(self, now: int | None = None) -> None:
+        last = self.pipeline.last_time
+        moment = self.clock() if now is None else now if last is None else last
+        self._events += announce(self.decoder.notices, self.pipeline, moment)
+
+    def tell(self, key: str, message: str) -> None:
+        """Record something about the unit's input that its messages cannot show."""
+        self.decoder.notices.tell(key, message)
+        self._announce()
 
     def _feed(self, message: Message) -> None:
         try:
@@ -172,16 +234,23 @@ class Engine:
     def _update(self, samples: Samples) -> Iterator[Outcome]:
         while self.training and len(samples):
             taken = self.training.add(samples)
-            yield self._run(samples[:taken])
+            yield from self._run(samples[:taken])
             samples = samples[taken:]
             if len(self.training.samples) >= self.training.wanted:
                 self._finish(self.training)
         if len(samples):
-            yield self._run(samples)
+            yield from self._run(samples)
 
-    def _run(self, samples: Samples) -> Outcome:
+    def _run(self, samples: Samples) -> Iterator[Outcome]:
+        for part, blind in self._blindness.split(samples):
+            yield self._run_part(part)
+            if blind is not None:
+                self._events += self._blindness.announce(self.pipeline, blind=blind)
+
+    def _run_part(self, samples: Samples) -> Outcome:
         self._count_gaps(samples)
-        outcome = self.pipeline.update(samples)
+        self.unmodelled.extend(samples)
+        outcome = self.pipeline.update(widen(samples, self.pipeline.plant.inputs))
         self._events += outcome.events
         if SCORE in self.pipeline.columns:
             score = outcome.table[self.pipeline.columns.index(SCORE)]
@@ -192,7 +261,7 @@ class Engine:
         return outcome
 
     def _count_gaps(self, samples: Samples) -> None:
-        period, last = self.pipeline.plant.sample_period, self.pipeline.last_time
+        period, last = self.decoder.period, self.pipeline.last_time
         if period and len(samples):
             times = samples.times
             steps = np.diff(times, prepend=times[0] if last is None else last) / (period * SECOND)
@@ -232,10 +301,12 @@ class Engine:
             )
         if not while_learning(self.setup.file.plant):
             raise InputError("This unit's stages need no model.")
+        self._start_again("The model was dropped.", {"by": by, "note": note})
+
+    def _start_again(self, why: str, details: Mapping[str, str]) -> None:
         alarms = self.pipeline.alarms
         alarms.move_to(self.clock(), max(self.pipeline.count - 1, 0))
-        message = "The model was dropped. A new one is learned from the next samples."
-        alarms.note("relearning", message, {"by": by, "note": note})
+        alarms.note("relearning", f"{why} A new one is learned from the next samples.", details)
         self._events += alarms.drain()
         self._switch(None)
 
@@ -254,6 +325,9 @@ class Engine:
         service = {
             "decoder": self.decoder.save(),
             "lesson": self.training and self.training.save(),
+            "edit": [str(self.edit), self.edit.removed] if self.edit else ["", []],
+            "unmodelled": self.unmodelled.save(),
+            "blind": self._blindness.count,
             "from_file": self.setup.model is not None,
             "heard": self.heard,
             "gaps": counts.gaps,

@@ -7,6 +7,7 @@ from monitor.core.stored import Tree
 from monitor.fitting import fit_model
 from monitor.model import Model
 from monitor.plant import Plant
+from monitor.renaming import renames
 
 MAX_VALUES = 10_000_000  # that are gathered, unless the user asks for more
 
@@ -29,9 +30,9 @@ class TrainingSamples:
     def add(self, samples: Samples) -> int:
         """Take as many of the samples as are wanted, and return how many that is."""
         tags = tuple(dict.fromkeys([*self.samples.tags, *samples.tags]))
-        self.samples = _widen(self.samples, tags)
+        self.samples = widen(self.samples, tags)
         taken = samples[: max(0, self.wanted - len(self.samples))]
-        self.samples = Samples.join([self.samples, _widen(taken, tags)])
+        self.samples = Samples.join([self.samples, widen(taken, tags)])
         return len(taken)
 
     def fit(self, plant: Plant) -> Model:
@@ -39,7 +40,7 @@ class TrainingSamples:
         samples = self.samples
         seen = np.flatnonzero(~np.isnan(samples.values).all(axis=0))
         tags = plant.inputs or tuple(samples.tags[column] for column in seen)
-        samples = _widen(samples, tags)
+        samples = widen(samples, tags)
         try:
             return fit_model(plant.completed(tags, samples.period()), samples)
         except Exception:
@@ -52,12 +53,14 @@ class TrainingSamples:
         rows = {"tags": samples.tags, "times": samples.times, "values": samples.values}
         return {**rows, "failures": self._failures}
 
-    def restore(self, state: Tree) -> None:
-        self.samples = Samples(tuple(state["tags"]), state["times"], state["values"])
+    def restore(self, state: Tree, plant: Plant) -> None:
+        names = renames(state["tags"], plant)
+        tags = tuple(names.get(tag, tag) for tag in state["tags"])
+        self.samples = Samples(tags, state["times"], state["values"])
         self._failures = state["failures"]
 
 
-def _widen(samples: Samples, tags: tuple[str, ...]) -> Samples:
+def widen(samples: Samples, tags: tuple[str, ...]) -> Samples:
     """Select tags, of which those that the samples lack are missing."""
     if tags == samples.tags:
         return samples

@@ -26,6 +26,9 @@ class Snapshot:
     """Nothing in it changes, so any thread may read it."""
 
     plant: Plant
+    period: float | None
+    unapplied: str
+    """What of the plant file waits for a new model."""
     samples: int
     last_time: int | None
     heard: int | None
@@ -37,6 +40,8 @@ class Snapshot:
     alarms: list[dict[str, Any]]
     held_back: dict[str, Any]
     recent: Samples
+    modelled: int
+    """How many of its tags, from the first, the stages have."""
     scores: Samples
     expectation: Expectation | None
     statistics: list[tuple[str, str, float, float]]
@@ -56,7 +61,9 @@ class Snapshot:
         except Exception as error:  # noqa: BLE001 - a broken stage must not hide the alarms
             stages["error"] = {"message": repr(error)}
         return cls(
-            plant=pipeline.plant,
+            plant=engine.unmodelled.plant,
+            period=engine.decoder.period,
+            unapplied=str(engine.edit or ""),
             samples=pipeline.count,
             last_time=pipeline.last_time,
             heard=engine.heard,
@@ -68,7 +75,8 @@ class Snapshot:
             else None,
             alarms=pipeline.alarms.listing(),
             held_back=pipeline.alarms.held_back(),
-            recent=pipeline.recent.latest(MEMORY),
+            recent=engine.unmodelled.beside(pipeline.recent.latest(MEMORY)),
+            modelled=len(pipeline.plant.inputs),
             scores=engine.scores.latest(MEMORY),
             expectation=Expectation(pipeline.process.model) if pipeline.process else None,
             statistics=list(pipeline.statistics()),

@@ -4,6 +4,7 @@ import asyncio
 import json
 from collections import Counter
 from collections.abc import Coroutine, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from connectors.eventfile import file_events
 from connectors.mqtt.client import Client
 from connectors.mqtt.link import Link, backoff
 from connectors.storage.store import Store, StoreError
+from monitor.alarms.active import BLIND
 from monitor.core.errors import InputError
 from monitor.stages.base import Reading
 from monitor.stages.operation import RUNNING, UNKNOWN
@@ -51,7 +53,7 @@ class Unit:
         self._to_file, self._to_broker = asyncio.Event(), asyncio.Event()
         self._connected_at = 0.0
         self._leaving = self._stopping = False
-        self._published_state = ""
+        self._published_state = self._told_rival = ""
         self._retry_at, self._retries = 0.0, backoff(0.1, 60.0)
         self.folder.mkdir(parents=True, exist_ok=True)
         self.store = Store(self.folder / "store.db", options.store_limit)
@@ -77,7 +79,7 @@ class Unit:
         snapshot = self.worker.snapshot
         if self._crash or self.worker.problem:
             return "failed"
-        if any(alarm["alarm"] == "silence" and alarm["active"] for alarm in snapshot.alarms):
+        if any(alarm["alarm"] in BLIND and alarm["active"] for alarm in snapshot.alarms):
             return "silent"
         if snapshot.learning:
             return "learning"
@@ -208,6 +210,7 @@ class Unit:
                 client.send(file.topic("status"), self._status(state), retain=True)
                 self._published_state = state
             try:
+                await self._check_session()
                 if store.facts.get("topics") != topics:
                     await asyncio.to_thread(store.note, "topics", topics)
                 await self._publish_events(client, file.topic("events"))
@@ -217,6 +220,30 @@ class Unit:
             if last:
                 return
             await wait_for(self._to_broker, 2)  # a worker that has failed passes nothing on
+
+    async def _check_session(self) -> None:
+        """Tell of a session that the broker no longer had, and of another client with our id."""
+        if not (link := self.link):
+            return
+        facts, session = self.store.facts, f"{link.broker.settings.url} {link.session}"
+        known = facts.get("client", session if "topics" in facts else "")  # format 1 has no client
+        lost, link.began_afresh = link.began_afresh and known == session, False
+        rival, self._told_rival = link.rival if not self._told_rival else "", link.rival
+        if rival:
+            await self._tell("client_id", rival)
+        elif lost and not link.rival:
+            await self._tell(
+                "session",
+                "The broker no longer had this unit's session, so what was sent while it was away "
+                "is lost. The broker has restarted without persistence, or the session expired.",
+            )
+        if facts.get("client") != session:
+            await asyncio.to_thread(self.store.note, "client", session)
+
+    async def _tell(self, key: str, message: str) -> None:
+        self._log.warning("trouble with the session at the broker", reason=message)
+        with suppress(Exception):  # the worker reports its own failures
+            await self.worker.change(lambda engine: engine.tell(key, message))
 
     async def _publish_events(self, client: Client, topic: str) -> None:
         store, clock = self.store, asyncio.get_running_loop().time

@@ -34,10 +34,12 @@ def status(unit: Unit) -> Json:
         "ready": not unit.problem,
         "problem": unit.problem or None,
         "reload_problem": unit.reload_problem or None,
+        "unapplied": snapshot.unapplied or None,
         "connected": bool(link.client) if link else None,
         "learning": snapshot.learning,
         "samples": snapshot.samples,
-        "sample_period": plant.sample_period,
+        "sample_period": snapshot.period,
+        "tags": len(snapshot.recent.tags),
         "timezone": plant.timezone,
         "max_shelve": plant.alarms.max_shelve,
         "last_sample": None if snapshot.last_time is None else iso(snapshot.last_time),
@@ -89,10 +91,11 @@ def trends(snapshot: Snapshot, wanted: Sequence[str]) -> Json:
     standing = [alarm for alarm in snapshot.alarms if alarm["active"]]
     basis = {a["alarm"]: a["details"].get("expected_from") for a in standing}.get("process")
     named = {tag for alarm in standing for tag in alarm["tags"]}
-    expected = model.values(recent.values, basis) if model and named else None
+    known = recent.values[:, : snapshot.modelled]
+    expected = model.values(known, basis) if model and named else None
 
     def trend(tag: str, j: int) -> Json:
-        usual = model.usual(j) if model else None
+        usual = model.usual(j) if model and j < snapshot.modelled else None
         explained = usual and tag in named
         return {
             **_about(snapshot, tag),

@@ -21,7 +21,7 @@ class Stream:
             NOW * SECOND,
             restarts,
         )
-        self._blocks, self.requests = [], []
+        self._blocks, self.requests, self.notices = [], [], []
 
     def send(self, payload, topic="samples", after=0.001, retained=False):
         self.now += round(after * SECOND)
@@ -42,6 +42,8 @@ class Stream:
         self._blocks.append(self.decoder.take())
         self.requests += self.decoder.requests
         self.decoder.requests.clear()
+        self.notices += self.decoder.notices.events
+        self.decoder.notices.events.clear()
         if self.restarts:
             self.restart()
 
@@ -68,3 +70,13 @@ class Stream:
     @property
     def rejected(self):
         return dict(self.decoder.rejected)
+
+    def column(self, tag):
+        return [row[self.decoder.tags.index(tag)] for row in self.rows]
+
+    def told(self, key):
+        return [finding for name, finding in self.notices if name == key]
+
+    @property
+    def alarms(self):
+        return self.decoder.notices.alarms

@@ -1,3 +1,6 @@
+import gzip
+import zlib
+
 import pytest
 
 from tests.connectors.payloads.gateways import encoder
@@ -128,3 +131,81 @@ def test_commands_and_host_states_are_passed_over(edge):
     edge.stream.send(b"\x08\x01", "spBv1.0/g/NCMD/n")
     edge.stream.send({"online": True}, "spBv1.0/STATE/host")
     assert edge.stream.rejected == {}
+
+
+def payload(second, seq):
+    from pysparkplug._protobuf import Payload
+
+    return Payload(timestamp=(PAST + second) * 1000, seq=seq)
+
+
+def test_historical_values_are_told_and_leave_the_live_ones(edge):
+    edge.birth(0)
+    stored = payload(1, 2)
+    stored.metrics.add(alias=2, timestamp=(PAST - 5) * 1000, is_historical=True, int_value=9)
+    stored.metrics.add(alias=1, timestamp=(PAST - 5) * 1000, is_historical=True, float_value=9)
+    edge.stream.send(stored.SerializeToString(), "spBv1.0/g/NDATA/n")
+    edge.seq += 1
+    edge.data(1, 3.0)
+    assert (edge.rows, edge.stream.rejected["late"]) == ([[1, 2], [3, 2]], 1)
+    assert edge.stream.told("backfill")[0].tags == ("F1",)
+
+
+@pytest.mark.parametrize(
+    ("field", "value"),
+    [("int_value", 2**32 - 7), ("int_value", 2**16 - 7), ("long_value", 2**64 - 7)],
+)
+def test_an_integer_that_may_be_negative_is_missing_until_the_birth(edge, field, value):
+    data = payload(0, 5)
+    data.metrics.add(name="F1", int_value=12)
+    data.metrics.add(name="F2", **{field: value})
+    edge.stream.send(data.SerializeToString(), "spBv1.0/g/NDATA/n")
+    assert edge.rows == [[12, None]]
+
+
+def test_members_of_templates_go_by_their_aliases():
+    edge = Edge(tags=("A/Speed", "B/Speed"))
+    birth, data = payload(0, 0), payload(1, 1)
+    for alias, name in ((10, "A"), (11, "B")):
+        members = birth.metrics.add(name=name, alias=alias, datatype=19).template_value.metrics
+        members.add(name="Speed", alias=1, datatype=3, int_value=alias)
+        data.metrics.add(alias=alias).template_value.metrics.add(alias=1, int_value=2**32 - alias)
+    edge.stream.send(birth.SerializeToString(), "spBv1.0/g/NBIRTH/n")
+    edge.stream.send(data.SerializeToString(), "spBv1.0/g/NDATA/n")
+    assert (edge.rows, edge.stream.rejected) == ([[10, 11], [-10, -11]], {})
+
+
+@pytest.mark.parametrize(
+    ("pack", "rejected"),
+    [
+        (gzip.compress, {}),
+        (zlib.compress, {}),
+        (lambda data: zlib.compress(data, wbits=-15), {}),
+        (lambda data: gzip.compress(data)[:-9], {"malformed": 1}),
+        (lambda _: gzip.compress(bytes(5 * 2**20)), {"too_large": 1}),
+    ],
+)
+def test_compressed_payloads(edge, pack, rejected):
+    inner, outer = payload(0, 0), payload(0, 0)
+    inner.metrics.add(name="F1", datatype=10, double_value=1.5)
+    outer.uuid, outer.body = "SPBV1.0_COMPRESSED", pack(inner.SerializeToString())
+    edge.stream.send(outer.SerializeToString(), "spBv1.0/g/NBIRTH/n")
+    assert (edge.rows, edge.stream.rejected) == ([] if rejected else [[1.5, None]], rejected)
+
+
+def test_a_rebirth_is_asked_for_until_it_comes(edge):
+    edge.data(0, 1.0)
+    for _ in range(10):
+        edge.stream.wait(10)
+    assert (len(edge.stream.requests), list(edge.stream.alarms)) == (4, ["rebirth"])
+    edge.birth(100)
+    edge.stream.wait(100)
+    assert (len(edge.stream.requests), edge.stream.alarms) == (4, {})
+
+
+def test_a_death_is_an_alarm_until_the_next_birth(edge):
+    edge.birth(0)
+    edge.send("DDeath", 0, device="/d")
+    assert edge.stream.alarms["source"].tags == ("F2",)
+    edge.send("DBirth", 2, ("F2", 2, "INT16", 7), device="/d")
+    assert edge.stream.alarms == {}

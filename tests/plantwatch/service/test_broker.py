@@ -1,10 +1,14 @@
 import signal
 import socket
+import ssl
 import subprocess
 import threading
 
 import pytest
 
+from connectors.mqtt.broker import Broker
+from connectors.mqtt.sender import Sender
+from connectors.plantfile import read_plant
 from tests.plantwatch.service.plants import rows, write_plant
 from tests.programs import Mosquitto, free_port, wait_for
 
@@ -139,3 +143,65 @@ keyfile {tmp_path}/broker.key
     assert "CERTIFICATE_VERIFY_FAILED" in problems["distrustful"]
     assert "s3cret" not in service.log() + str(problems)
     assert not any(b"s3cret" in file.read_bytes() for file in service.state.rglob("*.db*"))
+
+
+@pytest.mark.parametrize(
+    ("limits", "protocol"),
+    [
+        ("max_qos 0\nretain_available false", "auto"),
+        ("retain_available false", "3.1.1"),
+        ("max_inflight_messages 1", "auto"),
+    ],
+)
+def test_the_broker_s_limits_are_honoured(tmp_path, program, serve, limits, protocol):
+    tags = "".join(f"F{i} = {{}}\n" for i in range(8))
+    with (
+        Mosquitto(program("mosquitto"), tmp_path, f"allow_anonymous true\n{limits}") as broker,
+        broker.listen("plantwatch/#") as heard,
+    ):
+        rest, mqtt = f"[tags]\n{tags}[stages.probe]", f'protocol = "{protocol}"'
+        service = serve(write_plant(tmp_path, broker, rest=rest, mqtt=mqtt))
+        broker.publish("in/mixer", rows(0, 1, **{f"F{i}": 500 for i in range(8)}), qos=0)
+        wait_for(lambda: len(heard.events()) == 8, seconds=20)
+        assert service.metric("broker_connections_total") == 1
+
+
+def told(service, key):
+    return [event["message"] for event in service.get("events")["events"] if event["alarm"] == key]
+
+
+def test_a_lost_session_is_reported_and_a_kept_one_is_not(tmp_path, broker, serve):
+    service = serve(write_plant(tmp_path, broker))
+    broker.restart()
+    service.until(lambda: service.metric("broker_connections_total") == 2)
+    broker.stop()
+    assert told(service, "session") == []
+    next(tmp_path.glob("mosquitto-*/*.db")).unlink()
+    broker.start()
+    (message,) = service.until(lambda: told(service, "session"), seconds=20)
+    assert "no longer had" in message
+
+
+def test_another_client_with_the_same_id_is_named(tmp_path, broker, serve):
+    twins = [write_plant(tmp_path, broker, name, mqtt='client_id = "twin"') for name in "ab"]
+    service = serve(*twins, ready=False)
+    messages = service.until(lambda: told(service, "client_id"), seconds=20)
+    assert "another client has the same client id, 'twin'" in messages[0]
+
+
+async def test_a_certificate_that_only_strict_checks_refuse_is_explained(
+    tmp_path, program, certificates
+):
+    port = free_port()
+    settings = (
+        f"listener {port} 127.0.0.1\ncertfile {tmp_path}/broker.crt\nkeyfile {tmp_path}/broker.key"
+    )
+    url = f"mqtts://127.0.0.1:{port}"
+    file = read_plant(write_plant(tmp_path, url, rest="", mqtt='ca_file = "ca.crt"'))
+    address = Broker.of(file.mqtt, file.path)
+    address.tls.verify_flags |= ssl.VERIFY_X509_STRICT  # as it is from Python 3.13 on
+    with (
+        Mosquitto(program("mosquitto"), tmp_path, settings),
+        pytest.raises(ConnectionError, match=r"key usage.*From 3\.13 on"),
+    ):
+        await Sender(address).__aenter__()

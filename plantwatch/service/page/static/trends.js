@@ -25,7 +25,7 @@ function suspects(alarms) {
 }
 
 export async function fetchTrends(unit, alarms) {
-  if (known.unit !== unit.unit || !known.tags.length) {
+  if (known.unit !== unit.unit || known.tags.length !== unit.tags) {
     const tags = (await get("tags", { unit: unit.unit })).tags.filter((tag) => tag.measured);
     known = { unit: unit.unit, tags };
     document.getElementById("tag-names").replaceChildren(...tags.map((tag) => new Option(tag.description, tag.tag)));

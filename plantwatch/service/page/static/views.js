@@ -95,6 +95,7 @@ export function unitCard(unit, chosen) {
     marks.length ? marks : h("span", {}, condition(unit)),
     age && h("small", { class: "age" }, age),
     small(marks.length && unit.state !== "watching" && !problem && condition(unit), unit.mode && `mode ${unit.mode}`, unit.problem),
+    small(unit.unapplied),
     unit.reload_problem && small(`It keeps its old settings: ${unit.reload_problem}`));
 }
 

@@ -1,0 +1,132 @@
+"""How gateways mark a value as good or bad."""
+
+import re
+from functools import lru_cache
+
+from connectors.payloads.notices import Notices
+from connectors.readings import vocabulary
+from connectors.readings.values import (
+    is_bad_word,
+    is_good,
+    is_quality_word,
+    is_state_word,
+    quality_code,
+)
+from connectors.readings.vocabulary import word
+from monitor.core.samples import fold
+from monitor.plant.inputs import InputSettings
+
+KEYS = (*vocabulary.QUALITY, "qc", "qx", "success", "isvalid")
+"""The fields that hold a quality, as `word` reduces them."""
+
+VAGUE = ("status", "flag")  # which may as well tell of a machine
+_PROFIBUS = {"qc": 2, "qx": 0x80}  # Siemens: the bit that is set in both kinds of good
+_LOOKS_LIKE = re.compile(r"qual|qlt|valid|health|statuscode|reliab|^(is)?(ok|bad|stale)$")
+_BESIDE_A_VALUE = re.compile(r"stat(us|e)|^sts?$|err|fault|fail|flag|^q.?$|result")
+_STATUS_TEXT = re.compile(r"\(0x([0-9a-fA-F]{1,8})\)\s*$|\bStatus(Good|Bad|Uncertain)")
+
+
+@lru_cache(maxsize=256)
+def companions(keys: tuple[str, ...]) -> dict[str, str]:
+    """Find the fields that hold another field's quality.
+
+    >>> companions(("FT_1", "FT_1_quality", "FT_1_max"))
+    {'FT_1_quality': 'FT_1'}
+    """
+    found, known = {}, set(keys)
+    for key in keys:
+        ending = re.search(r"(?<=[._/ -])[^\W_]+$|(Quality|Status|StatusCode)$", key[-30:])
+        if ending and word(ending[0]) in KEYS:
+            stem = key[: -len(ending[0])].rstrip("._/ -")
+            if stem in known:
+                found[key] = stem
+    return found
+
+
+@lru_cache(maxsize=4096)
+def looks_like_quality(key: str, *, leaf: bool) -> bool:
+    name = word(key)
+    return bool(_LOOKS_LIKE.search(name) or (leaf and _BESIDE_A_VALUE.search(name)))
+
+
+class Quality:
+    """Judges flags, and reports once each field that it cannot be sure of."""
+
+    def __init__(self, settings: InputSettings, notices: Notices) -> None:
+        self.named = {
+            key: {_spelling(flag) for flag in good} for key, good in settings.quality.items()
+        }
+        """The fields that the plant file names, with their good values."""
+        self._codes, self._notices = settings.good_quality, notices
+
+    def is_good(self, key: str, flag: object, *, leaf: bool, ending: str = "") -> bool:
+        """Judge a field that stands beside one value (`leaf`), or among many.
+
+        Of a field that is named after its tag, only the `ending` tells the kind.
+        """
+        if ending and key not in self.named:
+            key = ending.lstrip("._/ -")
+            leaf = word(key) not in VAGUE  # pump_status is no quality of pump
+        if isinstance(flag, dict):  # an OPC UA status in full, from which a good code is left out
+            if flag and not {"Code", "Symbol"} & flag.keys():
+                return self.doubt(key, flag)
+            flag = flag.get("Code", flag.get("Symbol", 0))
+            key = key if key in self.named else "StatusCode"
+        if key in self.named:
+            return _spelling(flag) in self.named[key]
+        if flag is None or isinstance(flag, list):
+            return True
+        name = word(key)
+        if isinstance(flag, bool):
+            return flag or (not leaf and name in VAGUE)
+        text = str(flag)[-200:]
+        if found := _STATUS_TEXT.search(text):  # Telegraf: a sentence, the symbol and the code
+            return int(found[1], 16) < 2**30 if found[1] else found[2] == "Good"
+        if re.fullmatch(r"\s*(-?\d+(\.\d*)?|0[xX][0-9a-fA-F]+)\s*", text):
+            return self._is_good_code(key, quality_code(text), leaf=leaf)
+        return self._is_good_word(key, text, leaf=leaf)
+
+    def _is_good_word(self, key: str, text: str, *, leaf: bool) -> bool:
+        if is_quality_word(text) or not text.strip():
+            return not is_bad_word(text)
+        if word(key) in VAGUE and not leaf:
+            return True
+        if is_state_word(text):
+            return False
+        return self.doubt(key, text, good=not leaf or word(key) == "status")
+
+    def _is_good_code(self, key: str, code: float, *, leaf: bool) -> bool:
+        name = word(key)
+        if self._codes is not None and (leaf or name not in VAGUE):
+            return code in self._codes
+        if 2**30 <= code < 2**32 or -(2**31) <= code < -(2**30):  # OPC UA's, perhaps with a sign
+            return False
+        if name in _PROFIBUS and 0 <= code < 2**16:
+            return bool(int(code) & (0x80 if code > 3 else _PROFIBUS[name]))
+        if name in VAGUE and not leaf:
+            return True
+        # 0 is bad in OPC DA and good in OPC UA. A field that has once been good has shown which.
+        if is_good(code, key):
+            self._notices.is_first(f"good {name}")
+            return True
+        if self._notices.has_seen(f"good {name}") or name in ("valid", "good", "isgood", "isvalid"):
+            return False
+        return self.doubt(key, f"{code:g}", good=not leaf)
+
+    def doubt(self, key: str, flag: object, *, good: bool = True) -> bool:
+        """Report a flag that is not understood, and return what it is taken for."""
+        if self._notices.is_first(f"quality {key}"):
+            taken = "are used all the same" if good else "count as missing"
+            self._notices.tell(
+                "quality",
+                f"The field {key!r:.60} looks like a quality, but {flag!r:.60} in it is not "
+                f"understood, and the values beside it {taken}. Name the field and its good "
+                "values in input.quality, or put it in input.ignore.",
+                field=key[:60],
+            )
+        return good
+
+
+def _spelling(flag: object) -> str:
+    whole = isinstance(flag, float) and flag.is_integer()
+    return fold(f"{flag:.0f}" if whole else str(flag)[:200])
