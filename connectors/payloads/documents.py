@@ -134,7 +134,7 @@ class Document:
                 parts["quality"].append(key)
         if "Body" in node and "Type" in node:  # an OPC UA variant
             parts["value"] = ["Body"]
-        elif "propertyId" in node and "values" in node:  # SiteWise
+        elif "values" in node and ("propertyId" in node or "propertyAlias" in node):  # SiteWise
             parts["value"] = ["values"]
         elif len(node) == 1 and keys[0] in _TYPED:
             parts["value"] = [keys[0]]
@@ -192,11 +192,18 @@ class Document:
         self, node: dict[str, Any], parts: dict[str, list[str]], path: str, place: _Place
     ) -> None:
         if "tag" in parts and not self._names.ends_in_tag(path):
-            self.partial, path = True, _join(path, node[parts["tag"][0]])
+            self.partial, path = True, self._named(node, parts["tag"], path)
         key = parts.get("value", [""])[0]
         status = node.get("UaType", node.get("Type")) == _STATUS_CODE
         self._look_for_quality(node, parts, leaf=True)
         self._walk(None if status or key == "nullValue" else node.get(key), path, place)
+
+    def _named(self, node: dict[str, Any], keys: list[str], path: str) -> str:
+        """Name a reading. It may have both a name and an id, and the plant may use either."""
+        names = [_join(path, node[key]) for key in keys]
+        if len(names) == 1 or self._names.open:
+            return names[0]
+        return next(filter(self._names.ends_in_tag, names), names[0])
 
     def _members(
         self, node: dict[str, Any], parts: dict[str, list[str]], path: str, place: _Place
@@ -226,7 +233,8 @@ class Document:
 
     def _may_be_tag(self, key: str, flag: object) -> bool:
         number = isinstance(flag, int | float) and not isinstance(flag, bool)
-        return self._names.open and number and word(key) in quality.VAGUE
+        code = flag == 192 or key in self._quality.named
+        return self._names.open and number and not code
 
     def _look_for_quality(
         self, node: dict[str, Any], parts: dict[str, list[str]], *, leaf: bool
@@ -235,8 +243,9 @@ class Document:
         for key, flag in node.items():
             if key in known or not looks_like_quality(key[:100], leaf=leaf):
                 continue
-            tag = self._names.ends_in_tag(key) or (self._names.open and isinstance(flag, float))
-            if not (tag or isinstance(flag, dict | list) or self._names.is_ignored(key)):
+            if flag in (None, "") or isinstance(flag, dict | list | float):
+                continue
+            if not (self._names.ends_in_tag(key) or self._names.is_ignored(key)):
                 self._quality.doubt(key, flag)
 
     def _time(self, node: dict[str, Any], key: str) -> int:
@@ -260,7 +269,7 @@ class Document:
         others = [key for key in node if key not in known and word(key) not in _DESCRIBING]
         if not others:
             return bool(path) or "tag" in parts or len(node) <= 3
-        name = _join(path, node[parts["tag"][0]]) if "tag" in parts else path
+        name = self._named(node, parts["tag"], path) if "tag" in parts else path
         return self._names.ends_in_tag(name)
 
     def _telegraf(self, node: dict[str, Any], place: _Place) -> None:

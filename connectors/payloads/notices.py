@@ -21,8 +21,8 @@ _MOST_NAMED = 100
 Kind = Literal["backfill", "queue", "new_tags", "vanished_tags", "moved_tags", "retained"]
 
 _WORDS = {
-    "backfill": "{count:,} readings from {first} to {last} came on {sources} after later ones "
-    "had been judged, and are left out. Replay that time from the historian to have it judged.",
+    "backfill": "{count:,} readings from {first} to {last} came on {sources} too late, "
+    "after newer ones had been judged, and are left out. Replay that time from the historian to have it judged.",
     "queue": "{count:,} messages with no time came at once on {sources}, as from a queue after an "
     "outage. Their true times are lost, and those that share a sample count as one. Have the "
     "source send timestamps.",
@@ -62,7 +62,7 @@ class Notices:
         self._standing: dict[str, dict[str, list[str]]] = {}  # key, subject: message and tags
         self._seen: set[int] = set()
         self._tallies: dict[str, dict[str, Tally]] = {}
-        self._times: dict[str, list[int]] = {}  # when gathering began, went on, and was last told
+        self._times: dict[str, list[int]] = {}  # first, latest, the lull to await, last told
 
     def tell(self, key: str, message: str, tags: Iterable[str] = (), **details: object) -> None:
         self.events.append((key, Finding("data", tuple(tags), message, details)))
@@ -90,8 +90,9 @@ class Notices:
     ) -> None:
         """Add to a notice that goes out when no more comes."""
         if kind not in self._tallies:
-            self._times[kind] = [self.now, self.now, self._times.get(kind, [0])[-1]]
-        self._times[kind][1] = self.now
+            self._times[kind] = [self.now, self.now, LULL, self._times.get(kind, [0])[-1]]
+        # What trickles in is waited for, as the next may show it to be something else.
+        self._times[kind][1:3] = self.now, max(LULL, 3 * (self.now - self._times[kind][1]) // 2)
         tallies = self._tallies.setdefault(kind, {})
         source = source if source in tallies or len(tallies) < _MOST_NAMED else next(iter(tallies))
         tally = tallies.setdefault(source, Tally(fewest, time, time))
@@ -107,8 +108,8 @@ class Notices:
     def tick(self, now: int) -> None:
         self.now = now
         for kind in list(self._tallies) if self._tallies else ():
-            began, latest, told = self._times[kind]
-            if (now - latest >= LULL or abs(now - began) >= LONGEST) and abs(now - told) >= PAUSE:
+            began, latest, lull, told = self._times[kind]
+            if (now - latest >= lull or abs(now - began) >= LONGEST) and abs(now - told) >= PAUSE:
                 self._sum_up(kind)
 
     def _sum_up(self, kind: str) -> None:

@@ -21,6 +21,8 @@ KEYS = (*vocabulary.QUALITY, "qc", "qx", "success", "isvalid")
 
 VAGUE = ("status", "flag")  # which may as well tell of a machine
 _PROFIBUS = {"qc": 2, "qx": 0x80}  # Siemens: the bit that is set in both kinds of good
+_GOOD_CODES = {"qc": range(2, 4)}
+_YES_OR_NO = ("valid", "isvalid", "good", "isgood", "success")
 _LOOKS_LIKE = re.compile(r"qual|qlt|valid|health|statuscode|reliab|^(is)?(ok|bad|stale)$")
 _BESIDE_A_VALUE = re.compile(r"stat(us|e)|^sts?$|err|fault|fail|flag|^q.?$|result")
 _STATUS_TEXT = re.compile(r"\(0x([0-9a-fA-F]{1,8})\)\s*$|\bStatus(Good|Bad|Uncertain)")
@@ -101,17 +103,30 @@ class Quality:
             return code in self._codes
         if 2**30 <= code < 2**32 or -(2**31) <= code < -(2**30):  # OPC UA's, perhaps with a sign
             return False
+        if not leaf:
+            return name in VAGUE or self._is_good_among_many(key, code)
         if name in _PROFIBUS and 0 <= code < 2**16:
             return bool(int(code) & (0x80 if code > 3 else _PROFIBUS[name]))
-        if name in VAGUE and not leaf:
-            return True
-        # 0 is bad in OPC DA and good in OPC UA. A field that has once been good has shown which.
         if is_good(code, key):
             self._notices.is_first(f"good {name}")
             return True
-        if self._notices.has_seen(f"good {name}") or name in ("valid", "good", "isgood", "isvalid"):
+        # 0 is bad in OPC DA and good in OPC UA. A field that has once been good has shown which.
+        known = name in _YES_OR_NO or (name not in VAGUE and code in range(4, 128, 4))
+        if known or self._notices.has_seen(f"good {name}"):
             return False
-        return self.doubt(key, f"{code:g}", good=not leaf)
+        return self.doubt(key, f"{code:g}", good=False)
+
+    def _is_good_among_many(self, key: str, code: float) -> bool:
+        """Here a number may as well be a count of good parts, or the product's quality."""
+        name = word(key)
+        if name in _YES_OR_NO and name != "good" and code in (0, 1):
+            return bool(code)
+        if name != "good" and code in _GOOD_CODES.get(name, range(192, 220)):
+            self._notices.is_first(f"all good {name}")
+            return True
+        if code in range(192) and self._notices.has_seen(f"all good {name}"):
+            return False
+        return self.doubt(key, f"{code:g}")
 
     def doubt(self, key: str, flag: object, *, good: bool = True) -> bool:
         """Report a flag that is not understood, and return what it is taken for."""

@@ -104,7 +104,9 @@ class Timeline:
     def note_backfill(self, part: Part, fewest: int = FEW) -> None:
         """Tell of readings that came too late to be judged, unless it is only the odd message."""
         tags = (self._collector.assembler.tags[column] for column in part.columns)
-        count = len(part.values)
+        count, first = len(part.values), self._ends[0]
+        if first is not None and first <= part.time < (self.last or 0) - self.leap:
+            fewest = 1
         self._notices.gather("backfill", part.source, tags, part.time, count=count, fewest=fewest)
 
     def _remember(self, part: Part) -> None:

@@ -26,6 +26,7 @@ Groups = dict[int | None, dict[int, float]]
 
 QUEUED = 5  # untimed messages in a row, each far sooner than usual, that were a queue
 MOST_DOUBTFUL = 200
+_SLOW = 60 * SECOND  # stands in for a period that is not known yet
 _OLDER = " (its older times)"
 
 
@@ -120,12 +121,24 @@ class Timing:
                 stamp, before = self._said.get(column, (NEVER, math.nan))
                 if stamp == time and counts[column] == 1:
                     found[column] = group.pop(column)
+                    self._note_stopped_clock(source, column, stamp, abs(value - before) > 0)
                     self._said[column] = stamp, value
                 elif value == before and stamp != time:
                     self._sources[source].repeats = True
             if not group:
                 del groups[time]
         return found
+
+    def _note_stopped_clock(self, source: str, column: int, stamp: int, changed: bool) -> None:
+        time, arrived = self._anchor
+        old = time + self._notices.now - arrived - stamp > self.timeline.leap
+        if changed and old and self._notices.is_first(f"stopped clock {source}"):
+            self._notices.tell(
+                "clock",
+                f"The clock behind {source:.200} seems to stand still: values change, and their "
+                "time does not. They take the time of their arrival.",
+                [self._collector.assembler.tags[column]],
+            )
 
     def _parts(
         self, source: str, clock: str, groups: Groups, role: Role, message: Message
@@ -143,7 +156,7 @@ class Timing:
             mark = None if stamp is None else _digest(message, stamp)
             parts.append(Part(role, time, list(group), list(group.values()), mark, source))
             said = time if stamp is None else stamp
-            for column, value in group.items():
+            for column, value in group.items() if role != "birth" else ():
                 later = said > self._said.get(column, (NEVER,))[0]
                 if (later or self._collector.is_fresh(column, time)) and live:
                     self._said[column] = said, value
@@ -200,7 +213,7 @@ class Timing:
             return
         last, usual, run, began = seen
         step = abs(received - last)
-        if step >= min(usual, self._period) / 20:
+        if step >= min(usual, self._period, SECOND) / 20:
             seen[:] = received, (usual + step) // 2, 0, received
         elif received - began > 60 * SECOND:  # no queue, but a source that is always so fast
             seen[:] = received, step, 0, received
@@ -262,6 +275,7 @@ class Timing:
         if self.measure and self.measure.found:
             self._collector.retime(self.measure.found)
             self.timeline.reconsider()
+            self._notices.changed = True  # so that the caller looks at the period, just here
 
     def _take_old(self, clock: str, part: Part, message: Message) -> None:
         if self._collector.is_news(part):
@@ -275,7 +289,9 @@ class Timing:
         if part.role == "row":
             if last is not None:
                 self._reject("repeated", "")
-            elif message.received - part.time > PACE_INTERVALS * self._period:
+            elif message.received - part.time > PACE_INTERVALS * (
+                _SLOW if self.measure else self._period
+            ):
                 self._reject("late", "It is an old retained message.")
                 tags = (self._collector.assembler.tags[column] for column in part.columns)
                 self._notices.gather("retained", "", tags)

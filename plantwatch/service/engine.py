@@ -96,6 +96,7 @@ class Engine:
             self.scores.extend(Samples((SCORE,), *saved["scores"]))
             if self.training and saved["lesson"]:
                 self.training.restore(saved["lesson"], plant)
+        self._follow_period()
         self._follow_edit(*saved.get("edit", ("", [])))
 
     def _follow_edit(self, told: str, retired: list[str]) -> None:
@@ -208,8 +209,17 @@ class Engine:
             outcomes = list(self._update(samples))
             self._idle_since = time.time_ns()
         if self.decoder.notices.changed:
+            self._follow_period()
             self._announce(arrival)
         return outcomes
+
+    def _follow_period(self) -> None:
+        """Give a measured period to the checks that run with no model, which lose nothing by it."""
+        pipeline, period = self.pipeline, self.decoder.period
+        simple = not pipeline.model and pipeline.stages.keys() <= {"sensors"}
+        if simple and period and period != pipeline.plant.sample_period:
+            self.pipeline = Pipeline(pipeline.plant.changed(sample_period=period), live=True)
+            self._events += self.pipeline.restore(pipeline.save())
 
     def _announce(self, now: int | None = None) -> None:
         last = self.pipeline.last_time

@@ -75,6 +75,8 @@ def test_a_quality_that_is_not_understood_is_reported_once(fields, rows):
         ({"valid": True}, {"valid": False}, [None, None]),
         ({"F1_quality": "Good"}, {"F1_quality": "Bad"}, [None, 2]),
         ({"F2.q": 192}, {"F2.q": 8}, [1, None]),
+        ({"quality": 100}, {"quality": 98}, [1, 2]),
+        ({"good": 1}, {"good": 0}, [1, 2]),
         ({"F1_status": 1}, {"F1_status": 0}, [1, 2]),
         ({"status": "running"}, {"status": "stopped"}, [1, 2]),
     ],

@@ -159,3 +159,13 @@ def test_with_no_sample_period_it_is_measured(unit, period, timed):
     assert stream.rows[-15:] == [[step, step] for step in range(5, 20)]
     assert len(stream.rows) <= 23
     assert "source" not in stream.alarms
+
+
+def test_a_clock_that_stands_still_is_named_and_its_values_are_used(unit):
+    stream = unit()
+    for second in range(20):
+        stream.send({"v": second, "t": NOW + second}, "F1", after=0.9)
+        stream.send({"v": second, "t": NOW}, "F2", after=0.1)
+    stream.wait(6)
+    assert stream.rows == [[second, second] for second in range(20)]
+    assert [notice.tags for notice in stream.told("clock")] == [("F2",)]

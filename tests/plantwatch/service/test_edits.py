@@ -160,3 +160,11 @@ def test_a_unit_that_sees_nothing_has_an_alarm_of_high_priority(unit, most):
         ("blind", "cleared", "high", 23),
     ]
     assert unit.engine.pipeline.tick(0, "Nothing comes.")[0].priority == "high"
+
+
+def test_a_measured_period_serves_the_gaps_and_the_checks(unit):
+    unit.open(sample_period=None)
+    minutes = [*range(6), *range(9, 30)]
+    unit.send([{"timestamp": START + 60 * i, "F1": 1, "F2": 2, "T1": None} for i in minutes])
+    assert (Snapshot.of(unit.engine).period, unit.engine.counts.missed) == (60, 3)
+    assert "no value for 15 min" in unit.alarms["stale:T1"]["message"]
