@@ -22,7 +22,8 @@ Kind = Literal["backfill", "queue", "new_tags", "vanished_tags", "moved_tags", "
 
 _WORDS = {
     "backfill": "{count:,} readings from {first} to {last} came on {sources} too late, "
-    "after newer ones had been judged, and are left out. Replay that time from the historian to have it judged.",
+    "after newer ones had been judged, and are left out. Replay that time from the historian "
+    "to have it judged.",
     "queue": "{count:,} messages with no time came at once on {sources}, as from a queue after an "
     "outage. Their true times are lost, and those that share a sample count as one. Have the "
     "source send timestamps.",

@@ -244,6 +244,9 @@ def test_a_flood_of_names_adds_no_tag():
 KEYS = st.sampled_from(
     [*TAGS, "timestamp", "t", "value", "v", "q", "id", "fields", "name", "tags", "Payload", "Type"]
 ) | st.sampled_from(["Body", "StatusCode", "Messages", "MessageType", "values", "date", ""])
+KEYS |= st.sampled_from(
+    ["Code", "qc", "F1_q", "device", "DataSetWriterId", "UaType", "propertyId", "seconds", "health"]
+) | st.sampled_from(["ua-keepalive", "ua-keyframe", "ua-deltaframe", "doubleValue", "Timestamp"])
 LEAVES = st.none() | st.booleans() | st.floats() | st.integers() | st.text(max_size=8) | KEYS
 LEAVES |= st.integers(PAST - 50, PAST + 50)
 JSON = st.recursive(
