@@ -1,14 +1,26 @@
 # Each target does its own set-up, in .venv, and needs only Python 3.11 or later.
 PYTHON ?= python3
 BIN = .venv/bin
+LOWEST ?= .venv-lowest
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest lint bench
 
 demo: .venv/installed
 	$(BIN)/plantwatch demo
 
 test: .venv/installed-test .venv/sparkplug
 	$(BIN)/pytest -n auto --dist loadfile
+
+# The same tests, with each dependency at the lowest version that pyproject.toml allows.
+test-lowest: $(LOWEST)/installed
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/pytest $(or $(TESTS),-n auto --dist loadfile)
+
+$(LOWEST)/installed: pyproject.toml
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python tests/lowest.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check -c $(LOWEST)/constraints.txt -e '.[test]'
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check --no-deps pysparkplug==0.6.1
+	touch $@
 
 lint: .venv/installed-lint .venv/installed-test
 	$(BIN)/ruff check .

@@ -3,17 +3,22 @@
 from pathlib import Path
 
 from connectors.files.cells import CellKinds, distinct
-from connectors.files.clocks import NO_TIME, TimeColumn, Zone
+from connectors.files.clocks import NO_TIME, TimeColumn
+from connectors.files.columns import known_names
 from connectors.files.counts import RowCounts
+from connectors.files.dates import Dates
 from connectors.files.formats import open_sheet
-from connectors.files.layout import best_time, find_times, named
-from connectors.files.reader import filled, settle_date_order
+from connectors.files.reader import filled
 from connectors.files.sheet import Sheet
+from connectors.files.terms import named
+from connectors.files.timing import best_time, find_times
+from connectors.files.zones import Zone
 from connectors.readings import vocabulary
 from connectors.readings.values import parse_value
 from connectors.readings.vocabulary import plain, word
 from monitor.core.actions import Inspection
 from monitor.core.errors import InputError, listing, suggest
+from monitor.core.samples import fold
 from monitor.plant import Plant
 
 _HEADINGS = {
@@ -41,19 +46,22 @@ def read_inspections(path: Path, plant: Plant) -> list[Inspection]:
         raise InputError(f"{row_counts.first['malformed']}: It is not a JSON object.")
     if not batches:
         return []
-    unbound = plant.changed(input=plant.table().get("input", {}) | {"time_column": None})
-    clocks = find_times(sheet, batches[0], list(map(CellKinds, batches[0].columns)), unbound)
-    time = best_time(clocks) if clocks else _titled_time(sheet)
+    # Only the time's own columns matter here: a note may well hold a date.
+    others = [sheet.names[column] for column in columns.values()]
+    unbound = plant.changed(input={"ignore": others})
+    head = batches[0]
+    clocks = find_times(sheet, head, list(map(CellKinds, head.columns)), unbound, ())
+    time = best_time(clocks, head) if clocks else _titled_time(sheet)
+    dates = Dates(sheet, head, [time], [other for other in clocks if other is not time])
     for batch in batches:
-        time.survey(batch.columns, batch.lines)
-    order = settle_date_order([(sheet, time)], plant)
+        dates.survey(batch)
+    order = plant.input.date_order or dates.order()
+    zone = Zone(time.zone if isinstance(time.zone, str) else plant.timezone, row_counts)
     inspections = []
     for batch in batches:
-        times, local = time.read(batch.columns, order, plant.input.decimal or "point")
-        times = Zone(plant.timezone, row_counts).to_utc(times, local & (times != NO_TIME))
-        texts = {
-            r: distinct(batch.columns[c]) for r, c in {**columns, "time": time.columns[0]}.items()
-        }
+        times, local = time.read(batch, order, plant.input.decimal or "point")
+        times = zone.to_utc(times, local & (times != NO_TIME))
+        texts = {r: distinct(batch.columns[c]) for r, c in {**columns, "time": time.column}.items()}
         for row, line in enumerate(batch.lines):
             cells = {role: words[codes[row]].strip() for role, (words, codes) in texts.items()}
             if times[row] == NO_TIME and sum(map(bool, cells.values())) < 2:
@@ -69,7 +77,7 @@ def read_inspections(path: Path, plant: Plant) -> list[Inspection]:
 def _titled_time(sheet: Sheet) -> TimeColumn:
     if not (columns := named(sheet.names, vocabulary.TIME)):
         raise InputError(f"{sheet.path}: It has no column of times.")
-    return TimeColumn(sheet.names[columns[0]], columns[:1])
+    return TimeColumn(sheet.names[columns[0]], columns[0])
 
 
 def _inspection(time: int, cells: dict[str, str], heading: str, plant: Plant) -> Inspection:
@@ -78,6 +86,7 @@ def _inspection(time: int, cells: dict[str, str], heading: str, plant: Plant) ->
     tag = cells["tag"]
     if tag not in plant.tags:
         tag = next((name for name in plant.tags if plain(name) == plain(tag)), tag)
+        tag = known_names(plant).get(fold(tag), tag)
     if not tag or (plant.tags and tag not in plant.tags):
         hint = suggest(tag, plant.tags) or f" The tags are {listing(plant.tags)}."
         raise InputError(f"Unknown tag {tag!r:.60}.{hint}")

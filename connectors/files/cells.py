@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from connectors.readings.timestamps import is_time
-from connectors.readings.values import is_state_word, parse_number, parse_value, quality_code
+from connectors.readings.values import is_state_word, parse_number, parse_value
 from monitor.core.arrays import Bools, Floats, Ints
 from monitor.plant.inputs import DecimalMark
 
@@ -64,9 +64,17 @@ def to_numbers(
     return values, {row: texts[code][:60] for row, code in pairs}
 
 
-def to_quality_codes(column: pa.Array) -> Floats:
-    texts, codes = distinct(column)
-    return np.array([quality_code(text.replace(",", ".")) for text in texts])[codes]
+def first_texts(column: pa.Array) -> list[str]:
+    """Return the different cells of the first rows, less the empty ones."""
+    return [cell for text in distinct(column[:500])[0] if (cell := text.strip())]
+
+
+def first_numbers(column: pa.Array) -> Floats:
+    """Return the numbers of the first rows, before the file's decimal mark is settled."""
+    column = column[:2000]
+    votes = decimal_votes(column)[0]
+    numbers = to_numbers(column, "comma" if votes["comma"] > votes["point"] else "point")[0]
+    return numbers[np.isfinite(numbers)]
 
 
 class CellKinds:

@@ -1,114 +1,200 @@
 """Whole columns of cells as times."""
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from connectors.files.cells import distinct, flags, is_text, to_numbers
-from connectors.files.counts import RowCounts
+from connectors.files.cells import blanks, distinct, is_text, to_numbers
+from connectors.files.sheet import Batch
+from connectors.files.zones import parse_zone
 from connectors.readings.timestamps import (
     DAY,
     LATEST,
     SERIAL_START,
     UNTIMED_START,
     epoch_unit,
-    parse_date,
+    parse_clock,
+    parse_month,
     parse_time,
-    split_time,
     zone_offsets,
 )
 from monitor.core.arrays import Bools, Floats, Ints
-from monitor.core.times import SECOND, iso
+from monitor.core.times import SECOND
 from monitor.plant.inputs import DateOrder, DecimalMark
 
 NO_TIME = np.iinfo(np.int64).min
 
-_QUARTER = 900 * SECOND  # clocks change only at a quarter of an hour
-_ELAPSED = {"ms": 1e-3, "min": 60, "minutes": 60, "h": 3600, "hr": 3600, "hours": 3600}
-_ELAPSED |= {"d": 86_400, "days": 86_400}
-_OPEN_DATE = r"(?:^|[^0-9:./-])(?P<date>[0-9]{1,2}[-/.][0-9]{1,2}[-/.][0-9]{2,4})"
+
+class Count(NamedTuple):
+    """A way to count time, known by the size of its numbers."""
+
+    least: float
+    most: float
+    seconds: float
+    origin: float
+    """In seconds since 1970."""
+    local: bool
+    meaning: str
 
 
-def number_style(numbers: Floats) -> str:
-    """Tell from their size what numbers in a time column count."""
-    known = numbers[np.isfinite(numbers)]
-    middle = float(np.median(known)) if len(known) else 0.0
-    if 1.9e13 < middle < 2.2e13 or (1.9e7 < middle < 2.2e7 and known.min() > 1.9e7):
-        return "digits"  # 20250312200000
-    if 2e10 < middle < 8e10:
-        return "microdays"  # WinCC's Time_ms
-    if middle > 1e8:
-        return "epoch"
-    return "serial" if 2e4 < middle < 8e4 and known.min() > 2e4 else "elapsed"
+COUNTS = {
+    "serial": Count(2e4, 8e4, 86_400, SERIAL_START / SECOND, True, ""),
+    "microdays": Count(2e10, 8e10, 0.0864, SERIAL_START / SECOND, True, ""),  # WinCC's Time_ms
+    "datenum": Count(7.2e5, 7.6e5, 86_400, -719_529 * 86_400, True, "days since the year 0"),
+    "julian": Count(2.44e6, 2.48e6, 86_400, -2_440_587.5 * 86_400, False, "Julian days"),
+    "1904": Count(3e9, 4.2e9, 1, -2_082_844_800, False, "seconds since 1904"),
+    "filetime": Count(1.25e17, 1.45e17, 1e-7, -11_644_473_600, False, "100 ns since 1601"),
+    "ticks": Count(6.28e17, 6.5e17, 1e-7, -62_135_596_800, True, "100 ns since the year 1"),
+}
+PART_SECONDS = {"share": 86_400, "hour": 3600, "minute": 60, "second": 1, "ms": 1e-3, "us": 1e-6}
 
 
+@dataclass(eq=False)
 class TimeColumn:
-    """Reads one column of times, or a column of dates with one of times of day."""
+    """Reads a row's time, from one column or from several that each hold a part of it."""
 
-    def __init__(self, name: str, columns: list[int], style: str = "text") -> None:
-        self.name, self.columns, self.style = name, columns, style
-        self.dates: dict[str, int] = {}
-        """Dates that are all numbers and do not start with the year, each with its first line."""
-        self._last = UNTIMED_START
+    name: str
+    column: int
+    style: str = "text"
+    """text, digits, year, epoch or one of `COUNTS`; or from a start: clock, elapsed, interval."""
+    parts: dict[str, int] = field(default_factory=dict)
+    """Further columns by what they hold: month, day, a form of the clock, half, elapsed, zone."""
+    unit: float = 1.0
+    """The seconds in one of what is elapsed, or between rows."""
+    start: str = ""
+    zone: str | int | None = None
+    """As the file states it: a name, or an offset."""
+    late: int = 0
+    """How much later than usual the workbook starts to count its days."""
 
-    def survey(self, cells: list[pa.Array], lines: Ints) -> None:
-        column = cells[self.columns[0]]
-        if self.style == "text" and is_text(column):
-            found = pc.extract_regex(column, _OPEN_DATE)
-            texts, codes = distinct(pc.struct_field(found, "date"))
-            for text, row in zip(texts, np.unique(codes, return_index=True)[1], strict=True):
-                if text:
-                    self.dates.setdefault(text, int(lines[row]))
+    def __post_init__(self) -> None:
+        self.restart()
 
     def restart(self) -> None:
-        self._last = UNTIMED_START
+        self._last: int | None = None
 
-    def read(
-        self, cells: list[pa.Array], order: DateOrder, decimal: DecimalMark
-    ) -> tuple[Ints, Bools]:
+    @property
+    def columns(self) -> list[int]:
+        return [] if self.style == "interval" else [self.column, *self.parts.values()]
+
+    @property
+    def relative(self) -> bool:
+        """Whether it needs a start to give dates."""
+        return self.style in ("clock", "elapsed", "interval")
+
+    def read(self, batch: Batch, order: DateOrder, decimal: DecimalMark) -> tuple[Ints, Bools]:
         """Return the times, with NO_TIME for unreadable ones, and which of them name no zone."""
-        column = cells[self.columns[0]]
-        if self.style == "clock":
-            return self._undated(_times_of_day(column, decimal)), np.zeros(len(column), bool)
-        if self.style == "text":
-            times, local = _from_text(column, order)
-        else:
-            times = self._from_numbers(column, decimal)
-            local = np.full(len(column), self.style in ("serial", "microdays", "digits"))
-        if len(self.columns) == 2:
-            clock = _times_of_day(cells[self.columns[1]], decimal)
-            times = np.where((times == NO_TIME) | (clock == NO_TIME), NO_TIME, times + clock)
+        cells = batch.columns
+        times, local = self._main(cells, order, decimal)
+        for form, column in self.parts.items():
+            if form == "zone":
+                offsets = _each(cells[column], _offset)
+                times = _plus(times, np.where(local, offsets, 0), -1)
+                local = local & blanks(cells[column])
+            elif form == "half":
+                later = _each(cells[column], lambda text: _clock(f"12:00 {text}"))
+                times = _plus(times, np.where(times % DAY >= DAY // 2, -DAY // 2, 0))
+                times = _plus(times, later)
+            elif form == "elapsed":
+                seconds = to_numbers(cells[column], decimal)[0] * self.unit
+                times = _plus(times, _rounded(seconds, 1000, 0))
+            elif form not in ("month", "day"):
+                clock, offsets = times_of_day(cells[column], form, decimal)
+                times = _plus(times, clock) - np.where(offsets == NO_TIME, 0, offsets * local)
+                local = local & (offsets == NO_TIME)
+        if isinstance(self.zone, int):
+            return _plus(times, self.zone * local, -1), np.zeros(len(times), bool)
         return times, local
 
-    def _undated(self, clock: Ints) -> Ints:
+    def _main(
+        self, cells: list[pa.Array], order: DateOrder, decimal: DecimalMark
+    ) -> tuple[Ints, Bools]:
+        column = cells[self.column]
+        if self.relative:
+            return self._from_start(column, order, decimal)
+        if self.style in ("text", "digits"):
+            times, local = _from_text(column if self.style == "text" else spaced(column), order)
+        else:
+            times = self._from_numbers(cells, decimal)
+            is_local = COUNTS[self.style].local if self.style in COUNTS else self.style == "year"
+            local = np.full(len(times), is_local)
+        if "clock" in self.parts and len(times):  # a report may give each date only once
+            rows = np.maximum.accumulate(np.where(blanks(column), -1, np.arange(len(times))))
+            times = np.append(times, NO_TIME if self._last is None else self._last)[rows]
+            local, self._last = np.append(local, True)[rows], int(times[-1])
+        return times, local
+
+    def _from_start(
+        self, column: pa.Array, order: DateOrder, decimal: DecimalMark
+    ) -> tuple[Ints, Bools]:
+        start, local = parse_time(self.start, order) or (UNTIMED_START, False)
+        if self.style == "clock":
+            clock, offsets = times_of_day(column, "clock", decimal)
+            zoned = offsets != NO_TIME
+            times = _plus(self._over_midnight(clock), start - np.where(zoned, offsets, 0))
+            return times, local & ~zoned
+        if self.style == "interval":
+            done = self._last or 0
+            steps: Floats = np.arange(done, done + len(column), dtype=float)
+            self._last = done + len(column)
+        else:
+            steps = to_numbers(column, decimal)[0]
+        if local and isinstance(self.zone, str):  # elapsed time knows no summer time
+            start, local = start - zone_offsets(start, self.zone)[0], False
+        times = _plus(_rounded(steps * self.unit, 1000, 0), start)
+        return np.where(times < LATEST, times, NO_TIME), np.full(len(times), local)
+
+    def _over_midnight(self, clock: Ints) -> Ints:
         """Count the days by the midnights that pass."""
         known = clock != NO_TIME
-        if known.any():
-            turns = np.diff(clock[known], prepend=self._last % DAY) < -DAY // 2
-            clock[known] += self._last // DAY * DAY + np.cumsum(turns) * DAY
+        if known.any() and clock.max() <= DAY:
+            last = self._last or 0
+            turns = np.diff(clock[known], prepend=last % DAY) < -DAY // 2
+            clock[known] += last // DAY * DAY + np.cumsum(turns) * DAY
             self._last = int(clock[known][-1])
         return clock
 
-    def _from_numbers(self, column: pa.Array, decimal: DecimalMark) -> Ints:
-        if self.style == "digits":
-            pattern = r"^\s*(\d{4})(\d\d)(\d\d)(?:\.0*)?\s*$"
-            dated = pc.replace_substring_regex(column.cast(pa.string()), pattern, r"\1-\2-\3")
-            return _from_text(dated.fill_null(""), "ymd")[0]
-        numbers = to_numbers(column, decimal)[0]
+    def _from_numbers(self, cells: list[pa.Array], decimal: DecimalMark) -> Ints:
+        numbers = to_numbers(cells[self.column], decimal)[0]
         numbers = np.where(np.abs(numbers) < 1e19, numbers, np.nan)
         if self.style == "epoch":
-            return _from_epoch(column, numbers)
-        if self.style == "elapsed":
-            unit = _ELAPSED.get(re.split(r"[\W_]+", self.name.lower().strip(" )]"))[-1], 1)
-            return _rounded(numbers * unit, 1000, UNTIMED_START)
-        days = numbers / 1e6 if self.style == "microdays" else numbers
-        # With seven decimals or fewer, a serial date cannot hold milliseconds.
-        coarse = np.isclose(days, days.round(7), rtol=0, atol=1e-11)[np.isfinite(days)].all()
-        days = np.where(days > 1e4, days, np.nan)
-        return _rounded(days * 86_400, SECOND if coarse else 10**6, SERIAL_START)
+            return _from_epoch(cells[self.column], numbers)
+        if self.style == "year":
+            months = months_of(cells[self.parts["month"]]) if "month" in self.parts else None
+            return _from_calendar(numbers, months, to_numbers(cells[self.parts["day"]], decimal)[0])
+        count = COUNTS[self.style]
+        seconds = np.where(numbers > count.least / 2, numbers * count.seconds, np.nan)
+        step = 10**6
+        if count.seconds in (86_400, 0.0864):
+            # With seven decimals or fewer, a count of days cannot hold milliseconds.
+            days = seconds[np.isfinite(seconds)] / 86_400
+            step = SECOND if np.isclose(days, days.round(7), rtol=3e-16, atol=1e-11).all() else step
+        late = self.late / SECOND if self.style == "serial" else 0
+        return _rounded(seconds + (count.origin + late), step, 0)
+
+
+def _plus(times: Ints, other: Ints | int, sign: int = 1) -> Ints:
+    return np.where((times == NO_TIME) | (other == NO_TIME), NO_TIME, times + sign * other)
+
+
+def _each(column: pa.Array, read: Callable[[str], int | None]) -> Ints:
+    texts, codes = distinct(column)
+    return np.array([NO_TIME if (n := read(t)) is None else n for t in texts], np.int64)[codes]
+
+
+def _clock(text: str) -> int | None:
+    return found[0] if (found := parse_clock(text)) else None
+
+
+def _offset(text: str) -> int | None:
+    zone = parse_zone(text, sure=True) if text.strip() else 0
+    return zone if isinstance(zone, int) else None
 
 
 def _rounded(seconds: Floats, step: int, start: int) -> Ints:
@@ -126,6 +212,45 @@ def _from_epoch(column: pa.Array, numbers: Floats) -> Ints:
         with suppress(pa.ArrowInvalid):
             times[known] = column.filter(known).cast(pa.int64()).to_numpy() * unit
     return times
+
+
+def months_of(column: pa.Array) -> Floats:
+    texts, codes = distinct(column)
+    names = (text.strip().lower().removesuffix(".0")[:12] for text in texts)
+    return np.array([parse_month(name) or np.nan for name in names], float)[codes]
+
+
+def _from_calendar(years: Floats, months: Floats | None, days: Floats) -> Ints:
+    """Without months, the days are those of the year."""
+    years = np.where(years < 70, years + 2000, np.where(years < 100, years + 1900, years))
+    span, months = (12, np.ones(len(years))) if months is None else (1, months)
+    known = (years >= 1900) & (years < 2200) & (months >= 1) & (months <= 12) & (days >= 1)
+    first = np.where(known, (years - 1970) * 12 + months - 1, 0).astype(np.int64)
+    begin, end = (
+        (first + ahead).astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+        for ahead in (0, span)
+    )
+    days = np.where(known & (days - 1 < end - begin), begin + days - 1, np.nan)
+    return _rounded(days * 86_400, SECOND, 0)
+
+
+def spaced(column: pa.Array) -> pa.Array:
+    """Write a date or a time that is only digits, such as 2025031220, as ISO 8601."""
+    if pa.types.is_floating(column.type):
+        column = pc.if_else(pc.is_finite(column), column, None).cast(pa.int64(), safe=False)
+    texts = pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null(""))
+    day = r"^((?:19|20)\d\d)(\d\d)(\d\d)"
+    for pattern, form in (
+        (r"\.0*$", ""),
+        (r"^(2[1-9]\d{10})$", r"20\1"),
+        (day + "$", r"\1-\2-\3"),
+        (day + r"(\d\d)$", r"\1-\2-\3 \4:00"),
+        (day + r"(\d\d)(\d\d)$", r"\1-\2-\3 \4:\5"),
+        (day + r"(\d\d)(\d\d)(\d\d)$", r"\1-\2-\3 \4:\5:\6"),
+        (day + r"(\d\d)(\d\d)(\d\d)[.,]?(\d+)$", r"\1-\2-\3 \4:\5:\6.\7"),
+    ):
+        texts = pc.replace_substring_regex(texts, pattern, form)
+    return texts
 
 
 def _from_text(column: pa.Array, order: DateOrder) -> tuple[Ints, Bools]:
@@ -150,63 +275,23 @@ def _likely_zones(column: pa.Array) -> tuple[str | None, ...]:
     return ("UTC",) if re.search("[Z+-]", first[10:]) else (None,)
 
 
-def _times_of_day(column: pa.Array, decimal: DecimalMark) -> Ints:
-    texts, codes = distinct(column)
-    parts = [split_time(text) for text in texts]
-    clock = np.array([p[1] if p and p[1] is not None else NO_TIME for p in parts], np.int64)[codes]
-    if (clock == NO_TIME).all():  # a spreadsheet's share of a day
-        return _rounded(to_numbers(column, decimal)[0] * 86_400, SECOND, 0)
-    return clock
-
-
-def has_time_of_day(column: pa.Array) -> tuple[bool, bool]:
-    """Say whether the first cells have a date, and whether any has a time other than midnight."""
-    texts = distinct(column.filter(flags(column.is_valid()))[:200])[0]
-    parts = [part for text in texts if re.search(r"\d", text) and (part := split_time(text))]
-    dated = 2 * sum(bool(part[0]) for part in parts) > len(parts)
-    return dated, any(part[1] for part in parts)
-
-
-def date_orders(dates: list[str]) -> list[DateOrder]:
-    """Return the orders that fit the dates best. Two mean that they differ and both fit."""
-    orders: list[DateOrder] = ["dmy", "mdy", "ymd"]
-    read = {o: [d for text in dates if (d := parse_date(text, o)) is not None] for o in orders}
-    most = max(map(len, read.values()))
-    fitting = [order for order in orders if len(read[order]) == most]
-    if len(fitting) > 1 and "ymd" in fitting:
-        # Read the wrong way round, successive days are successive years.
-        spans = {o: max(read[o], default=0) - min(read[o], default=0) for o in fitting}
-        if 100 * spans.pop("ymd") < min(spans.values()):
-            return ["ymd"]
-        fitting.remove("ymd")
-    if len(fitting) > 1 and (read["dmy"] == read["mdy"] or all("." in text for text in dates)):
-        return ["dmy"]  # nobody puts the month first between points
-    return fitting
-
-
-class Zone:
-    """Turns local times into UTC. The repeated hour of autumn is told by the order of the rows."""
-
-    def __init__(self, name: str, row_counts: RowCounts) -> None:
-        self._name, self._row_counts = name, row_counts
-        self._hours: dict[int, tuple[int, bool]] = {}  # by series: the latest time, and its fold
-
-    def to_utc(self, times: Ints, local: Bools, series: Ints | None = None) -> Ints:
-        if self._name == "UTC" or not local.any():
-            return times
-        quarters, codes = np.unique(times // _QUARTER, return_inverse=True)
-        offsets = np.array([zone_offsets(int(q) * _QUARTER, self._name) for q in quarters])
-        before, after = offsets[codes].T * local
-        result: Ints = times - before
-        if len(skipped := np.flatnonzero(before < after)):
-            self._row_counts.remark("skipped_hour", len(skipped), iso(times[skipped[0]])[:-1])
-        for row in np.flatnonzero(before > after):
-            key, time = 0 if series is None else int(series[row]), int(times[row])
-            latest, fold = self._hours.get(key, (time - DAY, False))
-            if abs(time - latest) >= DAY:
-                fold = False
-            else:  # hourly data repeats the very same time
-                fold = fold or time < latest or (time == latest and time % (4 * _QUARTER) == 0)
-            self._hours[key] = time, fold
-            result[row] = time - (after[row] if fold else before[row])
-        return result
+def times_of_day(column: pa.Array, form: str, decimal: DecimalMark) -> tuple[Ints, Ints]:
+    """Return what a column adds to a date, and the offsets of any zones that it names."""
+    if form == "clock":
+        texts, codes = distinct(column)
+        found = [parse_clock(text) or (None, None) for text in texts]
+        table = [[NO_TIME if part is None else part for part in pair] for pair in found]
+        clock, offsets = np.array(table, np.int64).reshape(-1, 2)[codes].T
+        return clock.copy(), offsets
+    numbers = to_numbers(column, decimal)[0]
+    numbers = np.where((numbers >= 0) & (numbers < 1e9), numbers, np.nan)
+    if form in PART_SECONDS:
+        seconds = numbers * PART_SECONDS[form]
+    else:
+        digits = (numbers * {"hh.mm": 10_000, "hhmm": 100, "hhmmss": 1}[form]).round(6)
+        hours, minutes, rest = digits // 10_000, digits // 100 % 100, digits % 100
+        fits = (minutes < 60) & (rest < 60 if form == "hhmmss" else rest == 0)
+        seconds = np.where(fits, hours * 3600 + minutes * 60 + rest, np.nan)
+    step = SECOND if form in ("share", "hour") else 1000
+    clock = _rounded(np.where(seconds <= 86_400, seconds, np.nan), step, 0)
+    return clock, np.full(len(clock), NO_TIME)

@@ -10,6 +10,7 @@ _REMARKS = {
     "unreadable_time": "Left out {rows} with no readable time",
     "no_tag": "Left out {rows} with no tag",
     "malformed": "Left out {rows} that could not be read as a JSON object",
+    "remark": "Left out {rows} of remarks",
     "total": "Left out {rows} of totals",
     "overlap": "Left out {rows} that an earlier file holds too",
     "superseded": "Left out {rows} for which the same tag has another at the same time",

@@ -41,7 +41,11 @@ class Text:
             decoder = codecs.getincrementaldecoder(self._encoding or "utf-8")()
             rest, size = b"", _FIRST_CHUNK
             while data := content.read(size):
+                ended = len(data) < size
                 data = rest + (self._decode(decoder, data) if self._encoding else data)
+                if ended and len(data) <= MAX_LINE:  # so that a short file is one chunk
+                    rest = data
+                    break
                 cut = _last_break(data)
                 if len(data) - cut > MAX_LINE:
                     raise InputError(
@@ -52,7 +56,7 @@ class Text:
                 if cut:
                     yield self._clean(data[:cut]), file.tell() / total
             if rest := rest.rstrip(b"\x1a\0"):
-                yield self._clean(rest + b"\n"), 1.0
+                yield self._clean(rest if rest.endswith(b"\n") else rest + b"\n"), 1.0
 
     def _decode(self, decoder: codecs.IncrementalDecoder, data: bytes) -> bytes:
         try:

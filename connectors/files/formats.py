@@ -1,32 +1,29 @@
 """Telling the kinds of file apart by their content, and those that are not delimited text."""
 
-import io
 import json
 import re
-import warnings
 from collections.abc import Collection, Iterator
-from contextlib import closing, contextmanager
-from datetime import datetime, timedelta
-from itertools import islice
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from connectors.files.columns import known_names
 from connectors.files.counts import RowCounts
-from connectors.files.decoding import SheetOfText, Text
-from connectors.files.heading import HEAD_ROWS, find_heading, kind
-from connectors.files.sheet import BLOCK_CELLS, BLOCK_ROWS, Batch, Row, Sheet, opened
+from connectors.files.decoding import MAX_LINE, SheetOfText, Text
+from connectors.files.sheet import BLOCK_CELLS, BLOCK_ROWS, Batch, Sheet, as_cell, opened
 from connectors.files.text import Delimited
+from connectors.files.workbooks import Markup, Xls, Xlsx
 from connectors.readings import vocabulary
-from monitor.core.errors import InputError, listing
-from monitor.core.samples import fold
+from monitor.core.errors import InputError
 from monitor.plant import Plant
 from monitor.plant.inputs import DecimalMark
 from monitor.plant.unit import MAX_TAGS
 
 MAX_COLUMNS = 4 * MAX_TAGS  # a tag may bring a time, a quality and an empty column
+_BETWEEN = re.compile(r"\s*[\[,]?\s*")
 
 
 def open_sheet(path: Path, plant: Plant) -> Sheet:
@@ -36,17 +33,25 @@ def open_sheet(path: Path, plant: Plant) -> Sheet:
     with opened(path) as (content, _):
         start = content.read(8)
     sheet: Sheet
+    known = known_names(plant)
     if start.startswith(b"PAR1"):
         sheet = ParquetSheet(path)
     elif start.startswith(b"PK\x03\x04"):
-        sheet = Workbook(path, plant)
+        sheet = Xlsx(path, plant.input.sheet, known)
     elif start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path}: It is an old or protected workbook. Save it as xlsx or CSV.")
+        sheet = Xls(path, plant.input.sheet, known)
     else:
         text = Text(path, plant.input.encoding)
         first = next(text.chunks(), (b"", 0))[0]
         is_json = re.match(rb'\s*+((?:```|#|//).*+\s*+)*+(\[\s*)?\{\s*["}]', first)
-        sheet = JsonSheet(text, listed=bool(is_json[2])) if is_json else Delimited(text, plant)
+        if is_json:
+            sheet = JsonSheet(text, listed=bool(is_json[2]))
+        elif re.match(
+            rb"\s*<(\?xml|!doctype|!--|html|head|meta|table|style|div)", first[:99].lower()
+        ):
+            sheet = Markup(text, known)
+        else:
+            sheet = Delimited(text, known)
     if len(sheet.names) > MAX_COLUMNS:
         raise InputError(
             f"{path}: It has {len(sheet.names):,} columns; the most is {MAX_COLUMNS:,}."
@@ -76,6 +81,8 @@ class ParquetSheet(Sheet):
                 source = str(self.path) if content is file else content
                 with parquet.ParquetFile(source, buffer_size=2**16, pre_buffer=False) as table:
                     yield table
+        except MemoryError:
+            raise
         except (pa.ArrowException, UnicodeError) as error:
             raise InputError(f"{self.path}: It is damaged Parquet: {error}") from None
 
@@ -107,85 +114,6 @@ def _simplified(column: pa.Array) -> pa.Array:
         return pa.repeat("a list or bytes", len(column))
 
 
-class Workbook(Sheet):
-    """One sheet of an xlsx file."""
-
-    line_word = "row"
-
-    def __init__(self, path: Path, plant: Plant) -> None:
-        super().__init__(path)
-        with self._open() as book:
-            titles = [sheet.title for sheet in book.worksheets]
-            wanted = plant.input.sheet
-            heads = {
-                title: list(islice(self._rows(book[title]), HEAD_ROWS))
-                for title in titles
-                if wanted is None or fold(title) == fold(wanted)
-            }
-        if not heads:
-            raise InputError(f"{path}: It has no sheet {wanted!r}, only {listing(titles)}.")
-        sizes = {
-            title: sum(any(kind(cell) in "nt" for cell in cells[:9]) for _, cells in head)
-            for title, head in heads.items()
-        }
-        self._title = next(t for t in heads if 2 * sizes[t] >= max(sizes.values()))
-        heading = find_heading(heads[self._title], set(map(fold, plant.tags)))
-        if heading is None:
-            raise InputError(f"{path}: It is empty.")
-        width = max(len(cells) for _, cells in heads[self._title])
-        self.names = heading.names + [""] * (width - len(heading.names))
-        self.units, self.named, self._skip = heading.units, heading.named, heading.end
-        if others := [title for title in heads if title != self._title and sizes[title]]:
-            self.notes.append(
-                f"Read the sheet {self._title!r} of {path}, and not {listing(others)}. "
-                "The plant file's input.sheet chooses another."
-            )
-
-    @contextmanager
-    def _open(self) -> Iterator[Any]:
-        from openpyxl import load_workbook
-
-        with opened(self.path) as (content, file), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # about styles
-            source = file if content is file else io.BytesIO(content.read())
-            try:
-                with closing(load_workbook(source, read_only=True, data_only=True)) as book:
-                    yield book
-            except InputError:
-                raise
-            except Exception as error:  # noqa: BLE001 - openpyxl has no error of its own
-                raise InputError(
-                    f"{self.path}: It is not a readable xlsx workbook ({error}). "
-                    "If it is a zip archive, unpack it."
-                ) from None
-
-    @staticmethod
-    def _rows(sheet: Any) -> Iterator[Row]:
-        sheet.reset_dimensions()  # some programs write a wrong size, which would cut rows off
-        for line, cells in enumerate(sheet.iter_rows(values_only=True), start=1):
-            yield line, list(map(_text, cells))
-
-    def batches(
-        self, row_counts: RowCounts, numeric: Collection[int] = (), decimal: DecimalMark = "point"
-    ) -> Iterator[Batch]:
-        with self._open() as book:
-            total = book[self._title].max_row or 2**20
-            for rows in self.in_groups(islice(self._rows(book[self._title]), self._skip, None)):
-                yield self.batch(rows, min(rows[-1][0] / total, 1.0), row_counts)
-
-
-def _text(cell: object) -> str:
-    """Write a typed cell so that it reads the same under either decimal mark."""
-    if isinstance(cell, float):
-        text = repr(cell)
-        return f"{text}0" if text[-4:-3] == "." and "e" not in text else text
-    if isinstance(cell, datetime):
-        return cell.isoformat()
-    if isinstance(cell, timedelta):
-        return _text(cell.total_seconds())
-    return "" if cell is None else str(cell).encode(errors="replace").decode()
-
-
 class JsonSheet(SheetOfText):
     """An object on each line, or one list of objects. Nested keys are joined with dots."""
 
@@ -202,16 +130,12 @@ class JsonSheet(SheetOfText):
                 break
         if not names:
             raise InputError(f"{self.place(1)}: It is not JSON with one object on each line.")
-        self.names = [_text(name).strip() for name in names]
+        self.names = [as_cell(name).strip() for name in names]
         self._keys = list(names)
 
     def _items(self) -> Iterator[tuple[int, object]]:
         if self._listed:
-            whole = b"".join(data for data, _ in self.text.chunks())
-            try:
-                yield from enumerate(json.loads(whole), start=1)
-            except (ValueError, RecursionError) as error:
-                raise InputError(f"{self.path}: It is not valid JSON: {error}.") from None
+            yield from enumerate(self._list(), start=1)
             return
         line = 0
         for data, self._progress in self.text.chunks():  # noqa: B020
@@ -220,6 +144,25 @@ class JsonSheet(SheetOfText):
                     yield line, json.loads(content.decode().rstrip(", ")) if content.strip() else {}
                 except (ValueError, RecursionError):
                     yield line, None
+
+    def _list(self) -> Iterator[object]:
+        """Yield a list's items without holding them all."""
+        decode, rest, problem = json.JSONDecoder().raw_decode, "", "The list is not closed"
+        for data, self._progress in self.text.chunks():  # noqa: B020
+            rest, at = rest + data.decode(), 0
+            while len(rest) < 2 * MAX_LINE:
+                start = _BETWEEN.match(rest, at).end()  # type: ignore[union-attr]
+                try:
+                    item, at = decode(rest, start)
+                except (ValueError, RecursionError) as error:
+                    problem = getattr(error, "msg", "It is nested too deeply")
+                    break
+                yield item
+            else:
+                break
+            rest = rest[at:]
+        if rest.strip() != "]":
+            raise InputError(f"{self.path}: It is not valid JSON: {problem}, at {rest[:40]!r}.")
 
     def _records(self, row_counts: RowCounts) -> Iterator[tuple[int, dict[str, object]]]:
         for line, item in self._items():
@@ -232,7 +175,7 @@ class JsonSheet(SheetOfText):
         self, row_counts: RowCounts, numeric: Collection[int] = (), decimal: DecimalMark = "point"
     ) -> Iterator[Batch]:
         rows = (
-            (line, [_text(record.get(key)) for key in self._keys])
+            (line, [as_cell(record.get(key)) for key in self._keys])
             for line, record in self._records(row_counts)
         )
         for group in self.in_groups(rows):

@@ -4,10 +4,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from connectors.files.clocks import Zone
 from connectors.files.counts import RowCounts
 from connectors.files.reader import Rows
-from connectors.files.sheet import BLOCK_ROWS, Sheet
+from connectors.files.sheet import Sheet
+from connectors.files.spill import Spill
+from connectors.files.zones import Zone
 from monitor.core.arrays import Ints
 from monitor.core.times import SECOND
 from monitor.stages.operation import GAP
@@ -53,9 +54,9 @@ def _joined(blocks: list[Rows]) -> Rows:
 def in_time_order(
     blocks: Iterable[Rows], way: str, zone: Zone, sheet: Sheet, row_counts: RowCounts
 ) -> Iterator[Rows]:
-    """Yield rows with times in UTC, oldest first. Only a forward file is never held in memory."""
+    """Yield rows with times in UTC, oldest first."""
     if way != "forward":
-        blocks = _sorted(list(blocks), way, zone)
+        blocks = _sorted(blocks, way, zone)
     held: Rows | None = None
     last: int | None = None
     for block in blocks:
@@ -74,16 +75,26 @@ def in_time_order(
         yield held
 
 
-def _sorted(blocks: list[Rows], way: str, zone: Zone) -> Iterator[Rows]:
-    if not blocks:
-        return
-    rows = _taken(_joined(blocks), slice(None, None, -1 if way == "backward" else 1))
-    blocks.clear()
-    rows.times, rows.local = zone.to_utc(rows.times, rows.local), np.zeros(len(rows.times), bool)
-    order = np.arange(len(rows.times)) if way == "backward" else rows.times.argsort(kind="stable")
-    for start in range(0, len(order), BLOCK_ROWS):
-        rows.progress = min((start + BLOCK_ROWS) / len(order), 1.0)
-        yield _taken(rows, order[start : start + BLOCK_ROWS])
+def _sorted(blocks: Iterable[Rows], way: str, zone: Zone) -> Iterator[Rows]:
+    spill: Spill | None = None
+    for rows in blocks:
+        if spill is None:
+            fields = [(name, "i8") for name in ("place", "time", "local", "line")]
+            spill = Spill(np.dtype([*fields, ("values", "f8", rows.values.shape[1:])]), "place")
+        records = np.empty(len(rows.times), spill.dtype)
+        if way == "backward":
+            records["place"] = -np.arange(spill.count, spill.count + len(records))
+            records["time"], records["local"] = rows.times, rows.local
+        else:
+            records["place"] = records["time"] = zone.to_utc(rows.times, rows.local)
+            records["local"] = False
+        records["line"], records["values"] = rows.lines, rows.values
+        spill.add(records)
+    done = 0
+    for window in spill.windows() if spill else ():
+        share = (done := done + len(window)) / (spill.count if spill else 1)
+        times, values, lines = (window[name].copy() for name in ("time", "values", "line"))
+        yield Rows(times, window["local"] > 0, values, lines, share)
 
 
 def _mended(rows: Rows, sheet: Sheet, row_counts: RowCounts) -> Rows:

@@ -7,8 +7,10 @@ from itertools import chain
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
+from connectors.files import terms
 from connectors.files.cells import (
     CellKinds,
     blanks,
@@ -17,15 +19,18 @@ from connectors.files.cells import (
     flags,
     is_text,
     to_numbers,
-    to_quality_codes,
 )
-from connectors.files.clocks import NO_TIME, TimeColumn, date_orders
+from connectors.files.clocks import NO_TIME, TimeColumn
+from connectors.files.columns import Series, known_names
 from connectors.files.counts import RowCounts
+from connectors.files.dates import Dates
 from connectors.files.formats import open_sheet
-from connectors.files.layout import Series, find_layout
+from connectors.files.heading import kind
+from connectors.files.layout import find_layout
+from connectors.files.quality import Qualities, codes_of
 from connectors.files.sheet import Batch, Sheet
-from connectors.readings.values import HUGE, is_good
-from connectors.readings.vocabulary import word
+from connectors.files.timing import find_times
+from connectors.readings.values import HUGE
 from monitor.core.arrays import Bools, Floats, Ints
 from monitor.core.errors import InputError
 from monitor.core.samples import fold
@@ -60,26 +65,7 @@ def filled(batches: Iterator[Batch], sheet: Sheet, row_counts: RowCounts) -> Ite
         row_counts.skip("empty", empty.sum())
         row_counts.skip("heading", (heading & ~empty).sum())
         if (keep := ~(empty | heading)).any():
-            yield batch if keep.all() else batch.only(keep)
-
-
-def settle_date_order(
-    columns: Sequence[tuple[Sheet, TimeColumn]], plant: Plant, others: Sequence[str] = ()
-) -> DateOrder:
-    """Find the order of day and month from these columns, or failing that from other dates."""
-    dates = [text for _, time in columns for text in time.dates]
-    if plant.input.date_order or not dates:
-        return plant.input.date_order or "dmy"
-    for evidence in (dates, [*dates, *others]):
-        if len(orders := date_orders(evidence)) == 1:
-            return orders[0]
-    sheet, time = next(pair for pair in columns if pair[1].dates)
-    text, line = next(iter(time.dates.items()))
-    raise InputError(
-        f"{sheet.place(line)}: The date {text} is ambiguous: day and month could be either way "
-        "round, here and in every other row. Give --date-order dmy or --date-order mdy, "
-        "or date_order in the plant file's [input]."
-    )
+            yield batch if keep.all() else batch[keep]
 
 
 class Reader:
@@ -91,53 +77,91 @@ class Reader:
         self.order: DateOrder = "dmy"
         self._votes: Counter[DecimalMark] = Counter()
         self._doubt = ""
+        self._known = known_names(plant)
         self._states = {
-            fold(name): {fold(state): number for state, number in tag.states.items()}
-            for name, tag in plant.tags.items()
-            if tag.states
+            name: {fold(state): number for state, number in plant.tags[tag].states.items()}
+            for name, tag in self._known.items()
+            if plant.tags[tag].states
         }
         batches = filled(sheet.batches(RowCounts()), sheet, RowCounts())
         if (head := next(batches, None)) is None:
             raise InputError(f"{path}: It has no rows of data.")
         self.head = head
         cell_kinds = list(map(CellKinds, head.columns))
-        self.layout = find_layout(sheet, head, cell_kinds, plant)
+        self._lay_out(head, cell_kinds)
         self._survey(chain([head], batches), cell_kinds)
         self.decimal = self._decimal()
-        self._good = self.good_codes([head.columns[c] for c in self._quality_columns()])
+        self.qualities = Qualities(plant.input.good_quality)
+        for column in {series.quality for series in self.layout.series}:
+            if column is not None and self.layout.kind != "long":
+                self.qualities.see(codes_of(head.columns[column]))
+        zones = (time.zone for time in self.layout.times if isinstance(time.zone, str))
+        self.zone = next(zones, plant.timezone)
+
+    def _lay_out(self, head: Batch, cell_kinds: list[CellKinds]) -> None:
+        times = find_times(self.sheet, head, cell_kinds, self.plant, self._known)
+        self.layout = find_layout(self.sheet, head, cell_kinds, times, self.plant)
+        used = self.layout.times
+        self.dates = Dates(self.sheet, head, used, [time for time in times if time not in used])
 
     def _survey(self, batches: Iterator[Batch], cell_kinds: list[CellKinds]) -> None:
-        """Read on while a column has shown no value, or a date or a number could be two things."""
+        """Read on while a column has shown no value, or a date or a number could be two things.
+
+        So too while a column has named only one device, as the rows of another may follow.
+        """
         names, ignored = self.sheet.names, set(map(fold, self.plant.input.ignore))
+        open_columns = [
+            column
+            for column, name in enumerate(names)
+            if name and self.layout.kind != "long" and fold(name) not in ignored
+        ]
         blank = [
             column
-            for column, count in enumerate(cell_kinds)
-            if not (count.numbers or count.times) and names[column]
+            for column in open_columns
+            if not ((count := cell_kinds[column]).numbers or count.times)
             if not count.words or len(self.head.columns[column].unique()) < 3  # else plainly text
-            if self.layout.tag is None and fold(names[column]) not in ignored
         ]
-        first, times = list(blank), self.layout.times
+        lone = [c for c in open_columns if self.layout.times and self.is_device(names[c])]
+        lone = [column for column in lone if len(self.head.columns[column].unique()) == 1]
+        first, sample = list(blank), self.head
         for batch in batches:
             for column in blank if batch is not self.head else ():
-                cell_kinds[column].words = min(
-                    cell_kinds[column].words, 20
-                )  # it was out of order so far
+                cell_kinds[column].words = min(cell_kinds[column].words, 20)  # an early outage
                 cell_kinds[column].add(batch.columns[column])
             blank = [column for column in blank if not cell_kinds[column].numbers]
-            for time in times:
-                time.survey(batch.columns, batch.lines)
+            for column in lone:
+                other = flags(
+                    pc.not_equal(batch.columns[column], self.head.columns[column][0]).fill_null(
+                        False
+                    )
+                )
+                if other.any():
+                    lone, sample = [], _joined(self.head[:1000], batch[other][:1000])
+                    break
+            self.dates.survey(batch)
             self._vote(batch)
-            dates = [text for time in times for text in time.dates]
-            open_dates = dates and not self.plant.input.date_order and not _are_settled(dates)
-            if not (blank or open_dates or (self._doubt and not self._votes)):
+            open_dates = not self.plant.input.date_order and not self.dates.settled
+            if not (blank or lone or open_dates or (self._doubt and not self._votes)):
                 break
-        if first != blank:
-            self.layout = find_layout(self.sheet, self.head, cell_kinds, self.plant)
-            for time in self.layout.times:
-                time.dates = next((t.dates for t in times if t.columns == time.columns), {})
+        if first != blank or sample is not self.head:
+            dates = self.dates
+            self._lay_out(sample, cell_kinds)
+            self.dates = dates
+
+    def heading(self, column: int) -> str:
+        return self.sheet.names[column] or f"column_{column + 1}"
+
+    @staticmethod
+    def is_device(heading: str) -> bool:
+        return terms.is_device(heading) or terms.term(heading) in terms.TAG
+
+    def states(self, tag: str) -> dict[str, float] | None:
+        return self._states.get(fold(tag)) if self._states else None
 
     def _vote(self, batch: Batch) -> None:
-        counted = [t.columns[0] for t in self.layout.times if t.style not in ("text", "clock")]
+        counted = [
+            t.column for t in self.layout.times if t.columns and t.style not in ("text", "clock")
+        ]
         for column in [series.column for series in self.layout.series] + counted:
             if self._votes.total() > 40:
                 return
@@ -157,28 +181,6 @@ class Reader:
             )
         return "comma" if self._votes["comma"] > self._votes["point"] else "point"
 
-    def _quality_columns(self) -> set[int]:
-        return {series.quality for series in self.layout.series if series.quality is not None}
-
-    def good_codes(self, columns: Sequence[object]) -> Sequence[float] | None:
-        """Return the good codes, where 0 is good although the heading does not say so."""
-        if self.plant.input.good_quality is not None or not columns:
-            return self.plant.input.good_quality
-        codes = np.concatenate(
-            [c if isinstance(c, np.ndarray) else to_quality_codes(c) for c in columns]
-        )
-        codes = codes[np.isfinite(codes) & (codes >= 0)]
-        name = word(self.sheet.names[min(self._quality_columns())])
-        if not len(codes) or "valid" in name or ((codes >= 192) & (codes < 256)).any():
-            return None
-        usual = Counter(codes[:: len(codes) // 10_000 + 1].tolist()).most_common(1)[0][0]
-        return [usual] if usual in (0, 1, 3) else None
-
-    def are_bad(self, codes: Floats, column: int, good: Sequence[float] | None) -> Bools:
-        found, places = np.unique(codes, return_inverse=True)
-        name = self.sheet.names[column]
-        return ~np.array([is_good(code, name, good) for code in found], bool)[places]
-
     def batches(self, row_counts: RowCounts) -> Iterator[Batch]:
         series = self.layout.series if self.layout.kind != "long" or not self._states else []
         numeric = {one.column for one in series if fold(one.name) not in self._states}
@@ -190,31 +192,61 @@ class Reader:
         self, batch: Batch, time: TimeColumn, row_counts: RowCounts
     ) -> tuple[Batch, Ints, Bools]:
         """Return the rows that have a time, and count the others."""
-        times, local = time.read(batch.columns, self.order, self.decimal)
+        times, local = time.read(batch, self.order, self.decimal)
         if (known := times != NO_TIME).all():
             return batch, times, local
+        self._refuse_other_heading(batch[np.flatnonzero(~known)[:50]])
         row = int(known.argmin())
-        text = distinct(batch.columns[time.columns[0]][row : row + 1])[0][0][:60]
+        text = distinct(batch.columns[time.column][row : row + 1])[0][0][:60]
         where = f"{self.sheet.place(batch.lines[row])}, {text!r}"
         row_counts.skip("unreadable_time", (~known).sum(), where)
-        return batch.only(known), times[known], local[known]
+        return batch[known], times[known], local[known]
+
+    def _refuse_other_heading(self, rows: Batch) -> None:
+        """Refuse a second table, whose columns would be taken for those of the first."""
+        names = set(map(fold, self.sheet.names)) - {""}
+        columns = (column.cast(pa.string()).fill_null("").to_pylist() for column in rows.columns)
+        for line, *texts in zip(rows.lines, *columns, strict=True):
+            cells = [fold(text) for text in texts]
+            titles = [cell for cell in cells if cell in names]
+            if len(titles) < 2 and not (titles and terms.term(titles[0]) in terms.TIME):
+                continue
+            above = ([fold(cell) for cell in row if cell] for _, row in self.sheet.above)
+            wordy = all(is_text(c) or not cell for c, cell in zip(rows.columns, cells, strict=True))
+            filled = [cell for cell in cells if cell]
+            if wordy and len(filled) > 1 and filled not in above and all(map(_is_name, filled)):
+                raise InputError(
+                    f"{self.sheet.place(line)}: Another table begins here, with other columns. "
+                    "Save each table in a file of its own."
+                )
+
+    def numbers(self, batch: Batch, series: Series, tag: str = "") -> tuple[Floats, dict[int, str]]:
+        """Return a series' numbers, and by row the words that gave none."""
+        values, words = to_numbers(batch.columns[series.column], self.decimal, self.states(tag))
+        for column in series.spares:
+            spare = to_numbers(batch.columns[column], self.decimal, self.states(tag))[0]
+            values = np.where(np.isnan(values), spare, values)
+            words = {row: text for row, text in words.items() if np.isnan(values[row])}
+        return values, words
+
+    def are_sentinels(self, values: Floats) -> Bools:
+        return np.asarray(np.isin(values, self.plant.input.sentinels) | (np.abs(values) >= HUGE))
 
     def values(self, batch: Batch, series: Series, tag: str, row_counts: RowCounts) -> Floats:
         """Read a column, and count what is missing by its cause."""
-        column = batch.columns[series.column]
-        values, words = to_numbers(column, self.decimal, self._states.get(fold(tag)))
+        values, words = self.numbers(batch, series, tag)
         sentinels = self.plant.input.sentinels
         low, high = (values.min(), values.max()) if len(values) else (0, 0)
         if not (low > -HUGE and high < HUGE) or any(low <= s <= high for s in sentinels):
             for text, count in Counter(words.values()).items():
                 row_counts.miss(tag, text, count)
             row_counts.miss(tag, "empty", np.isnan(values).sum() - len(words))
-            odd = np.isin(values, sentinels) | (np.abs(values) >= HUGE)
+            odd = self.are_sentinels(values)
             row_counts.miss(tag, "sentinel", odd.sum())
             values = np.where(odd, np.nan, values)
-        if series.quality is not None and self.layout.tag is None:
-            codes = to_quality_codes(batch.columns[series.quality])
-            bad = self.are_bad(codes, series.quality, self._good) & ~np.isnan(values)
+        if series.quality is not None:
+            codes, name = codes_of(batch.columns[series.quality]), self.sheet.names[series.quality]
+            bad = self.qualities.are_bad(codes, name) & ~np.isnan(values)
             row_counts.miss(tag, "bad quality", bad.sum())
             values = np.where(bad, np.nan, values)
         return values
@@ -246,14 +278,20 @@ class Reader:
             return batch
         totals = flags(pc.match_substring_regex(first, f"{_TOTALS}|^```", ignore_case=True))
         row_counts.skip("total", totals.sum(), self.sheet.place(batch.lines[totals.argmax()]))
-        return batch.only(~totals) if totals.any() else batch
+        return batch[~totals] if totals.any() else batch
 
     def head_times(self) -> Ints:
         """Return the times of the first rows as they stand, whatever their zone."""
         if not self.layout.times:
             return np.zeros(0, np.int64)
+        self.layout.times[0].restart()
         return self.timed(self.head, self.layout.times[0], RowCounts())[1]
 
 
-def _are_settled(dates: list[str]) -> bool:
-    return len(dates) > 2 and len(date_orders(dates)) == 1
+def _joined(first: Batch, second: Batch) -> Batch:
+    columns = map(pa.concat_arrays, zip(first.columns, second.columns, strict=True))
+    return Batch(list(columns), np.append(first.lines, second.lines), second.progress)
+
+
+def _is_name(cell: str) -> bool:
+    return kind(cell) not in "nt"

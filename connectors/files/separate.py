@@ -1,164 +1,290 @@
 """Files whose tags have times of their own: long tables, column pairs, or a file for each tag."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from itertools import islice
 
 import numpy as np
 
-from connectors.files.cells import blanks, distinct, to_quality_codes
-from connectors.files.clocks import Zone
+from connectors.files.cells import blanks, distinct, to_numbers
+from connectors.files.clocks import TimeColumn
+from connectors.files.columns import Series
 from connectors.files.counts import RowCounts
+from connectors.files.keys import Source, name_sources
 from connectors.files.ordering import round_period, usual_period
+from connectors.files.quality import codes_of
 from connectors.files.reader import Reader
 from connectors.files.sheet import Batch
-from connectors.readings.assembler import Readings
+from connectors.files.spill import Records, Spill
+from connectors.files.zones import Zone
+from connectors.readings.assembler import Assembler, Readings
 from connectors.readings.values import is_state_word
-from monitor.core.arrays import Bools, Floats, Ints, runs
+from connectors.readings.vocabulary import plain
+from monitor.core.arrays import Bools, Floats, Ints
 from monitor.core.errors import InputError
+from monitor.core.samples import Samples
 from monitor.core.times import SECOND
 from monitor.plant.unit import MAX_TAGS
 
-Key = tuple[str, str]
-"""A tag's name, and the measurement or device that it belongs to."""
+_READING = np.dtype([("time", "i8"), ("source", "i8"), ("value", "f8"), ("code", "f8")])
+_MOST_SOURCES = 3 * MAX_TAGS
+_PERIOD_WINDOWS = 4
 
 
-class Part(NamedTuple):
-    """Some of one tag's readings, in the file's order."""
-
-    times: Ints
-    local: Bools
-    values: Floats
-    codes: Floats | None = None
+class _TooManySourcesError(Exception):
+    """A column that seemed a key has a new cell in almost every row."""
 
 
 class Separate:
-    """All the readings of some files. They are held in memory, as they may come in any order."""
+    """All the readings of some files. They may come in any order, so they are sorted on disk."""
 
     def __init__(self, readers: Sequence[Reader], naming: Callable[[str], str | None]) -> None:
-        self.row_counts = RowCounts()
+        self._readers = readers
         self.units: dict[str, str] = {}
         self.left_out: dict[str, str] = {}
-        self._naming = naming
-        self._series: dict[str, list[tuple[Ints, Floats]]] = defaultdict(list)
-        for reader in readers:
-            self._read(reader)
-        for tag in [tag for tag in self._series if self._holds_text(tag, readers[0])]:
-            self.left_out[tag] = "it holds text"
-            del self._series[tag], self.row_counts.missing[tag]
-        self.tags = tuple(self._series)
-        self._sorted = [self._in_order(tag) for tag in self.tags]
-        self._series.clear()
+        self.progress = 0.0
+        while not self._read_all():
+            pass
+        self.count = self._spill.count
+        self._name(naming)
 
-    def _holds_text(self, tag: str, reader: Reader) -> bool:
-        causes = set(self.row_counts.missing.get(tag, ())) - {"empty", "sentinel", "bad quality"}
-        if tag in reader.plant.tags or all(map(is_state_word, causes)):
-            return False
-        return all(np.isnan(values).all() for _, values in self._series[tag])
+    def _read_all(self) -> bool:
+        self.row_counts = RowCounts()
+        self._spill = Spill(_READING, "time")
+        self._sources: dict[Source, int] = {}
+        self._units: dict[int, str] = {}
+        self._causes: defaultdict[int, Counter[str]] = defaultdict(Counter)
+        # For each source: its readings, those with a value, and steps forward less those back.
+        self._tallies = np.zeros((3, _MOST_SOURCES + 1), np.int64)
+        self._flagged: list[tuple[range, Reader, str]] = []
+        for number, reader in enumerate(self._readers):
+            first = len(self._sources)
+            try:
+                self._read(number, reader)
+            except _TooManySourcesError:
+                self._drop_a_key(reader)
+                return False
+            flags = [one.quality for one in reader.layout.series if one.quality is not None]
+            if flags and reader.layout.kind == "long":
+                span = range(first, len(self._sources))
+                self._flagged.append((span, reader, reader.sheet.names[flags[0]]))
+        return True
 
-    def _read(self, reader: Reader) -> None:
-        parts: dict[Key, list[Part]] = defaultdict(list)
-        counts_by_tag: dict[Key, RowCounts] = defaultdict(RowCounts)  # named only at the end
-        units: dict[Key, str] = {}
-        for batch in reader.batches(self.row_counts):
-            split = self._long if reader.layout.kind == "long" else self._pairs
-            for key, unit, part in split(reader, batch, counts_by_tag):
-                parts[key].append(part)
-                units.setdefault(key, unit)
-                if len(parts) > MAX_TAGS:
-                    raise InputError(f"{reader.sheet.path}: It has more than {MAX_TAGS:,} tags.")
-        good = reader.good_codes(
-            [p.codes for ps in parts.values() for p in ps if p.codes is not None]
+    def _drop_a_key(self, reader: Reader) -> None:
+        cells = Counter(key[0] for key in {key for source in self._sources for key in source.keys})
+        names = {source.name for source in self._sources}
+        heading, count = max(cells.items(), key=lambda pair: pair[1], default=("", 0))
+        if count < 2 or len(names) > MAX_TAGS or reader.is_device(heading):
+            raise InputError(f"{reader.sheet.path}: It has more than {MAX_TAGS:,} tags.")
+        for one in self._readers:
+            for series in one.layout.series:
+                series.keys = [c for c in series.keys if one.heading(c) != heading]
+
+    def _read(self, number: int, reader: Reader) -> None:
+        zone = Zone(reader.zone, self.row_counts)
+        latest = np.zeros(_MOST_SOURCES + 1, np.int64)
+        twice: list[Records] = []  # in autumn's repeated hour, which only their order tells apart
+        groups: dict[TimeColumn, list[Series]] = defaultdict(list)
+        for series in reader.layout.series:
+            groups[series.time or reader.layout.times[0]].append(series)
+        for whole in reader.batches(self.row_counts):
+            for time, group in groups.items():
+                columns = [*time.columns, *(series.column for series in group)]
+                ended = np.logical_and.reduce([blanks(whole.columns[c]) for c in columns])
+                part = whole[~ended] if len(groups) > 1 and ended.any() else whole
+                batch, times, local = reader.timed(part, time, self.row_counts)
+                repeated = zone.repeated(times, local)
+                utc = zone.to_utc(times, local & ~repeated)
+                for series in group if len(times) else ():
+                    records, kept = self._records(number, reader, batch, series, utc)
+                    self._tally(records[kept], times[kept], latest)
+                    self._spill.add(records[kept & ~repeated])
+                    if repeated.any():
+                        twice.append(records[kept & repeated])
+        if twice:
+            records = np.concatenate(twice)
+            way = np.where(self._tallies[2, records["source"]] < 0, -1, 1)
+            records = records.take(np.argsort(way * np.arange(len(way))))
+            local = np.ones(len(way), bool)
+            records["time"] = zone.to_utc(records["time"], local, records["source"])
+            self._spill.add(records)
+
+    def _tally(self, records: Records, times: Ints, latest: Ints) -> None:
+        order = records["source"].argsort(kind="stable")
+        sources, times = records["source"][order], times[order]
+        starts = np.flatnonzero(np.diff(sources, prepend=-1))
+        if not len(starts):
+            return
+        own, before = sources[starts], np.roll(times, 1)
+        before[starts] = np.where(self._tallies[0, own] > 0, latest[own], times[starts])
+        latest[own] = times[np.append(starts[1:], len(times)) - 1]
+        rows = (
+            np.ones(len(times), np.int64),
+            ~np.isnan(records["value"][order]),
+            np.sign(times - before),
         )
-        sources = defaultdict(set)
-        for name, source in parts:
-            sources[name].add(source)
-        for key in list(parts):
-            name, source = key
-            tag = self._naming(f"{source}.{name}" if len(sources[name]) > 1 else name)
-            if tag is None:
-                self.left_out[name] = "it is to be ignored"
-                continue
-            for cause, count in counts_by_tag[key].missing[name].items():
-                self.row_counts.miss(tag, cause, count)
-            if units[key]:
-                self.units.setdefault(tag, units[key])
-            self._series[tag].append(self._joined(reader, tag, parts.pop(key), good))
+        self._tallies[:, own] += np.add.reduceat(np.array(rows), starts, axis=1)
 
-    def _joined(
-        self, reader: Reader, tag: str, parts: list[Part], good: Sequence[float] | None
-    ) -> tuple[Ints, Floats]:
-        times = np.concatenate([part.times for part in parts])
-        local = np.concatenate([part.local for part in parts])
-        values = np.concatenate([part.values for part in parts])
-        codes = [part.codes for part in parts if part.codes is not None]
-        if codes and (column := reader.layout.series[0].quality) is not None:
-            bad = reader.are_bad(np.concatenate(codes), column, good) & ~np.isnan(values)
-            self.row_counts.miss(tag, "bad quality", bad.sum())
-            values[bad] = np.nan
-        way = -1 if np.sign(np.diff(times)).sum() < 0 else 1
-        zone = Zone(reader.plant.timezone, self.row_counts)
-        return zone.to_utc(times[::way], local[::way]), values[::way]
+    def _records(
+        self, number: int, reader: Reader, batch: Batch, series: Series, times: Ints
+    ) -> tuple[Records, Bools]:
+        """Return a column's readings, and which of them belong to a tag."""
+        records = np.empty(len(times), _READING)
+        records["time"], records["code"] = times, np.inf
+        if reader.layout.kind != "long":
+            source = self._number(Source(series.name, (), number), series.unit)
+            counts = RowCounts()
+            records["source"] = source
+            records["value"] = reader.values(batch, series, series.name, counts)
+            self._causes[source] += counts.missing[series.name]
+            return records, np.ones(len(times), bool)
+        sources, stated = self._sources_of(number, reader, batch, series)
+        records["source"] = sources
+        records["value"] = self._values(reader, batch, series, sources, stated)
+        if series.quality is not None:
+            records["code"] = codes = codes_of(batch.columns[series.quality])
+            reader.qualities.see(codes)
+        return records, sources >= 0
 
-    def _long(
-        self, reader: Reader, batch: Batch, counts_by_tag: dict[Key, RowCounts]
-    ) -> Iterator[tuple[Key, str, Part]]:
-        layout, series = reader.layout, reader.layout.series[0]
-        batch, times, local = reader.timed(batch, layout.times[0], self.row_counts)
-        names, codes = distinct(batch.columns[layout.tag or 0])
-        sources, places = [""], np.zeros(len(codes), np.int64)
-        if layout.source is not None:
-            sources, places = distinct(batch.columns[layout.source])
-        tidy = {name.strip(): code for code, name in enumerate(names)}
-        codes = np.array([tidy[name.strip()] for name in names], np.int64)[codes]
-        order = np.lexsort((places, codes))
-        flags = None if series.quality is None else to_quality_codes(batch.columns[series.quality])
-        column = batch.columns[series.column].take(order)
-        for start, stop in runs((codes * len(sources) + places)[order]):
-            rows = order[start:stop]
-            key = name, _ = names[codes[rows[0]]].strip(), sources[places[rows[0]]].strip()
+    def _number(self, source: Source, unit: str) -> int:
+        number = self._sources.setdefault(source, len(self._sources))
+        if number >= _MOST_SOURCES:
+            raise _TooManySourcesError
+        if unit:
+            self._units.setdefault(number, unit)
+        return number
+
+    def _sources_of(
+        self, number: int, reader: Reader, batch: Batch, series: Series
+    ) -> tuple[Ints, dict[int, str]]:
+        """Return each row's source, or -1, and the names of the sources that have states."""
+        columns = [series.tag, *series.keys] if series.tag is not None else series.keys
+        coded = {column: distinct(batch.columns[column]) for column in columns}
+        joint = np.zeros(len(batch.lines), np.int64)
+        for texts, codes in coded.values():
+            if len(texts) > 1:
+                joint = np.unique(joint * len(texts) + codes, return_inverse=True)[1]
+        _, rows, sizes = np.unique(joint, return_index=True, return_counts=True)
+        numbers, stated = np.full(len(rows), -1), {}
+        headings = [reader.heading(column) for column in series.keys]
+        for place in rows.argsort().tolist():
+            cells = {c: texts[codes[rows[place]]].strip() for c, (texts, codes) in coded.items()}
+            name = series.name if series.tag is None else cells[series.tag]
             if not name or name.startswith("$RT_"):  # WinCC's marks of its own start and stop
-                where = reader.sheet.place(batch.lines[rows[0]])
-                self.row_counts.skip("marker" if name else "no_tag", len(rows), where)
+                where = reader.sheet.place(batch.lines[rows[place]])
+                self.row_counts.skip("marker" if name else "no_tag", sizes[place], where)
                 continue
-            cells = Batch([column[start:stop]] * (series.column + 1), batch.lines[rows], 0.0)
-            values = reader.values(cells, series, name, counts_by_tag[key])
-            unit = "" if layout.unit is None else batch.columns[layout.unit][rows[0]].as_py()
-            quality = None if flags is None else flags[rows]
-            yield key, str(unit or "").strip(), Part(times[rows], local[rows], values, quality)
+            keys = tuple(zip(headings, (cells[column] for column in series.keys), strict=True))
+            unit = series.unit if series.units is None else cells.get(series.units, "")
+            numbers[place] = self._number(Source(name, keys, number), unit)
+            if reader.states(name):
+                stated[int(numbers[place])] = name
+        return numbers[joint], stated
 
-    def _pairs(
-        self, reader: Reader, batch: Batch, counts_by_tag: dict[Key, RowCounts]
-    ) -> Iterator[tuple[Key, str, Part]]:
-        for time in reader.layout.times:
-            group = [series for series in reader.layout.series if series.time is time]
-            columns = [*time.columns, *(series.column for series in group)]
-            ended = np.logical_and.reduce([blanks(batch.columns[column]) for column in columns])
-            part = batch.only(~ended) if ended.any() else batch
-            part, times, local = reader.timed(part, time, self.row_counts)
-            for series in group:
-                key = series.name, ""
-                values = reader.values(part, series, series.name, counts_by_tag[key])
-                yield key, series.unit, Part(times, local, values)
+    def _values(
+        self, reader: Reader, batch: Batch, series: Series, sources: Ints, stated: dict[int, str]
+    ) -> Floats:
+        values, words = reader.numbers(batch, series)
+        values = values.copy()
+        for source, name in stated.items():
+            rows = np.flatnonzero(sources == source)
+            cells = batch.columns[series.column].take(rows)
+            values[rows] = to_numbers(cells, reader.decimal, reader.states(name))[0]
+        odd = reader.are_sentinels(values)
+        for row in np.flatnonzero((np.isnan(values) | odd) & (sources >= 0)).tolist():
+            causes = self._causes[int(sources[row])]
+            cause = "sentinel" if odd[row] else words.get(row, "empty")
+            causes[cause if cause in causes or len(causes) < 20 else "other words"] += 1
+        values[odd] = np.nan
+        return values
 
-    def _in_order(self, tag: str) -> tuple[Ints, Floats]:
-        times = np.concatenate([times for times, _ in self._series[tag]])
-        values = np.concatenate([values for _, values in self._series[tag]])
-        order = np.argsort(times, kind="stable")
-        last = np.diff(times[order], append=np.iinfo(np.int64).max) != 0
-        self.row_counts.skip("superseded", (~last).sum(), tag)
-        return times[order[last]], values[order[last]]
+    def _name(self, naming: Callable[[str], str | None]) -> None:
+        sources, plant = list(self._sources), self._readers[0].plant
+        counts, valued = self._tallies[:2, : len(sources)]
+        known = {plain(n) for name, tag in plant.tags.items() for n in (name, *tag.aliases)}
+        names = name_sources(sources, counts, self._spill.windows, known)
+        members: dict[str, list[int]] = defaultdict(list)
+        for number, (source, name) in enumerate(zip(sources, names, strict=True)):
+            if naming(source.name) is not None and (tag := naming(name)) is not None:
+                members[tag].append(number)
+            else:
+                self.left_out[source.name if naming(name) else name] = "it is to be ignored"
+        self._columns = np.full(len(sources), -1)
+        tags: list[str] = []
+        for tag, numbers in members.items():
+            causes = sum((self._causes[number] for number in numbers), Counter[str]())
+            words = set(causes) - {"empty", "sentinel", "bad quality"}
+            if not valued[numbers].any() and tag not in plant.tags:
+                if not all(map(is_state_word, words)):
+                    self.left_out[tag] = "it holds text"
+                    continue
+                if set(causes) == {"empty"} and tag != sources[numbers[0]].name:
+                    continue  # a column that only other devices fill
+            for cause, count in causes.items():
+                self.row_counts.miss(tag, cause, count)
+            if units := [self._units[number] for number in numbers if number in self._units]:
+                self.units[tag] = units[0]
+            self._columns[numbers] = len(tags)
+            tags.append(tag)
+        self.tags = tuple(tags)
 
-    def readings(self) -> Readings:
-        columns = np.repeat(np.arange(len(self.tags)), [len(times) for times, _ in self._sorted])
-        times = np.concatenate([times for times, _ in self._sorted])
-        values = np.concatenate([values for _, values in self._sorted])
-        order = np.argsort(times, kind="stable")
-        return columns[order], times[order], values[order]
+    def _readings(self, row_counts: RowCounts) -> Iterator[Readings]:
+        """Yield the readings in the order of time, with one for a tag at any time."""
+        done = 0
+        for window in self._spill.windows():
+            self.progress = (done := done + len(window)) / self._spill.count
+            columns, times, values = (
+                self._columns[window["source"]],
+                window["time"],
+                window["value"],
+            )
+            for span, reader, heading in self._flagged:
+                own = (window["source"] >= span.start) & (window["source"] < span.stop)
+                rows = np.flatnonzero(own & (columns >= 0) & ~np.isnan(values))
+                rows = rows[reader.qualities.are_bad(window["code"][rows], heading)]
+                values[rows] = np.nan
+                for column, count in zip(
+                    *np.unique(columns[rows], return_counts=True), strict=True
+                ):
+                    row_counts.miss(self.tags[column], "bad quality", count)
+            order = columns.argsort(kind="stable")
+            again = (np.diff(columns[order]) == 0) & (np.diff(times[order]) == 0)
+            kept = columns >= 0
+            if len(earlier := order[:-1][again & kept[order[1:]]]):
+                row_counts.skip("superseded", len(earlier), self.tags[columns[earlier[0]]])
+                kept[earlier] = False
+            if kept.any():
+                yield columns[kept], times[kept], values[kept]
+
+    def samples(self, period: float, row_counts: RowCounts) -> Iterator[Samples]:
+        """Put the readings on the grid."""
+        assembler = Assembler(self._readers[0].plant, self.tags, period)
+        waiting: Readings | None = None
+        for readings in self._readings(row_counts):
+            if waiting is None:
+                assembler.start(int(readings[1][0]), readings[1])
+            else:
+                readings = tuple(map(np.concatenate, zip(waiting, readings, strict=True)))  # type: ignore[assignment]  # noqa: PLW2901
+            # The last grid time may get more readings, so only those before it are closed.
+            times, rest = readings[1], 0
+            limit = assembler.due(int(times[-1])) - assembler.period + assembler.slack
+            if closed := int(np.searchsorted(times, limit, "right")):
+                until = assembler.due(int(times[closed - 1]))
+                yield from assembler.build(readings, until)
+                rest = int(np.searchsorted(times, until, "right"))
+            waiting = readings[0][rest:], times[rest:], readings[2][rest:]
+        if waiting is not None:
+            yield from assembler.build(waiting, assembler.due(int(waiting[1][-1])))
+        for tag, count in zip(self.tags, assembler.stale.tolist(), strict=True):
+            row_counts.miss(tag, "stale", count)
 
     def period(self) -> float | None:
         """Return the usual step between a tag's readings, rounded if they come irregularly."""
-        steps = np.concatenate([np.diff(times) for times, _ in self._sorted])
+        if not (first := list(islice(self._readings(RowCounts()), _PERIOD_WINDOWS))):
+            return None
+        columns, times, _ = map(np.concatenate, zip(*first, strict=True))
+        order = columns.argsort(kind="stable")
+        steps = np.diff(times[order])[np.diff(columns[order]) == 0]
         if not len(steps):
             return None
         found, counts = np.unique(steps, return_counts=True)

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from connectors.files.clocks import Zone
+from connectors.files.clocks import COUNTS, TimeColumn
+from connectors.files.columns import Series
 from connectors.files.counts import RowCounts
 from connectors.files.ordering import direction, in_time_order, usual_period
-from connectors.files.reader import Reader, settle_date_order
+from connectors.files.reader import Reader
 from connectors.files.separate import Separate
 from connectors.files.sheet import BLOCK_ROWS
-from connectors.readings.assembler import Assembler
+from connectors.files.zones import Zone
 from connectors.readings.timestamps import LATEST, UNTIMED_START
 from connectors.readings.vocabulary import plain
 from monitor.core.errors import InputError, listing, suggest
@@ -25,7 +26,30 @@ from monitor.core.times import SECOND, format_duration, iso
 from monitor.plant import Plant
 from monitor.plant.unit import MAX_NAME, MAX_TAGS
 
-_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".parquet", ".xlsx", ".jsonl", ".ndjson", ".gz")
+_SUFFIXES: tuple[str, ...] = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".dat",
+    ".parquet",
+    ".xlsx",
+    ".jsonl",
+    ".ndjson",
+    ".gz",
+)
+_SUFFIXES += (".xls", ".xlsm", ".lvm")
+
+_LEFT_OUT = {
+    "Left out for want of numbers: {}.": ("it holds text", "it is empty"),
+    "Left out as no measurement: {}. A plant file that names one makes it a tag.": (
+        "it counts",
+        "it names",
+        "it looks",
+    ),
+    "Took no times from {}. The plant file's input.time_column chooses another.": (
+        "it holds other",
+    ),
+}
 
 
 class Table:
@@ -35,7 +59,8 @@ class Table:
         self._plant = plant
         self._notes = [note for reader in readers for note in reader.sheet.notes]
         self._row_counts = RowCounts()
-        self._spellings = {plain(tag): tag for tag in plant.tags}
+        self._spellings = {plain(a): name for name, tag in plant.tags.items() for a in tag.aliases}
+        self._spellings |= {plain(tag): tag for tag in plant.tags}
         self._ignored = set(map(plain, plant.input.ignore))
         self._rows = 0
         self._span: list[int] = []
@@ -67,6 +92,12 @@ class Table:
             self._note_absent(readers, sets)
         kept = set(self.tags)
         self.left_out = {n: why for n, why in self.left_out.items() if n not in kept}
+        labels = {series.name for reader in readers for series in reader.layout.labels}
+        self.measured = tuple(tag for tag in self.tags if tag not in labels)
+        """`tags` less the class labels, which are read only to score a replay against."""
+        self.left_out |= {
+            t: "it looks like a label, not a measurement" for t in self.tags if t in labels
+        }
         self._check(readers)
         self._note_doubts(readers)
 
@@ -86,10 +117,19 @@ class Table:
             return
         folded = Counter(plain(series.name) for series in reader.layout.series)
         seen: Counter[str] = Counter()
-        for series in reader.layout.series:
+        spelled: dict[str, Series] = {}
+        for series in list(reader.layout.series):
             name = series.name
             if folded[plain(name)] == 1:
                 name = self._spelling(name) or name
+                first = spelled.setdefault(name, series)
+                if first is not series and first.time is series.time:  # before and after a rename
+                    first.spares.append(series.column)
+                    reader.layout.series.remove(series)
+                    continue
+                if first is not series:
+                    series.name = name
+                    continue
             seen[name] += 1
             series.name = name if seen[name] == 1 else f"{name} ({seen[name]})"
             if seen[name] > 1:
@@ -104,10 +144,9 @@ class Table:
             raise InputError(
                 f"{untimed[0].sheet.path}: It has no time column, so it cannot join files that do."
             )
-        dates = [text for r in readers for time in r.layout.times for text in time.dates]
+        dates = [text for reader in readers for text in reader.dates.lines]
         for reader in readers:
-            columns = [(reader.sheet, time) for time in reader.layout.times]
-            reader.order = settle_date_order(columns, self._plant, dates)
+            reader.order = self._plant.input.date_order or reader.dates.order(dates)
         if untimed:
             return readers
         self._heads = {id(reader): reader.head_times() for reader in readers}
@@ -131,7 +170,7 @@ class Table:
 
     def _check(self, readers: list[Reader]) -> None:
         path = readers[0].sheet.path
-        if not self.tags:
+        if not self.measured:
             reasons = listing((f"{name!r:.40} ({why})" for name, why in self.left_out.items()), 4)
             hint = f" Left out: {reasons}." if reasons else ""
             if self._separate:
@@ -151,9 +190,10 @@ class Table:
             for name in self._plant.input.ignore
             if plain(name) not in present
         ]
-        unread = [n for n, why in self.left_out.items() if why in ("it holds text", "it is empty")]
-        if unread and not self._plant.tags:
-            self._notes.append(f"Left out for want of numbers: {listing(unread, 6)}.")
+        for lead, reasons in _LEFT_OUT.items():
+            unread = [name for name, why in self.left_out.items() if why.startswith(reasons)]
+            if unread and not self._plant.tags:
+                self._notes.append(lead.format(listing(unread, 6)))
         guessed = [reader.sheet.path for reader in readers if reader.sheet.guessed]
         if guessed and re.search(r"[^\x00-\x7f°²³µ]", "".join([*names, *self.units.values()])):
             self._notes.append(
@@ -161,11 +201,9 @@ class Table:
                 "If its names look wrong, give --encoding."
             )
         for reader in readers[:1]:
-            if any(time.style == "elapsed" for time in reader.layout.times):
-                self._notes.append(
-                    f"Read {reader.layout.times[0].name!r} as time elapsed since 2000-01-01, "
-                    "in seconds unless its name gives a unit."
-                )
+            self._notes += [
+                note for time in reader.layout.times[:1] for note in _about(time, self._plant)
+            ]
             if not reader.sheet.named and self.layout != "long":
                 self._notes.append(f"{path} has no heading, so its columns are named by number.")
 
@@ -182,33 +220,28 @@ class Table:
                 yield samples
         self.progress = 1.0
         unread = self._row_counts.skipped["unreadable_time"]
-        if not self._rows or (not self._separate and unread > max(self._rows, 10)):
+        read = self._separate.count if self._separate else self._rows
+        if not self._rows or unread > max(read, 10):
             cause = " ".join(self._row_counts.notes())
             raise InputError(
                 f"{self._readers[0].sheet.path}: Too little of it is readable. {cause}"
             )
 
     def _assembled(self, separate: Separate) -> Iterator[Samples]:
-        readings = _, times, _ = separate.readings()
-        if not len(times):
-            return
-        assembler = Assembler(self._plant, self.tags, self.period or 1.0)
-        assembler.start(int(times[0]), times)
-        for block in assembler.build(readings, assembler.due(int(times[-1]))):
-            self.progress = np.searchsorted(times, block.times[-1]).item() / len(times)
+        for block in separate.samples(self.period or 1.0, self._row_counts):
+            self.progress = separate.progress
             yield block
-        for tag, count in zip(self.tags, assembler.stale.tolist(), strict=True):
-            self._row_counts.miss(tag, "stale", count)
 
     def _wide(self) -> Iterator[Samples]:
         step = max(round((self._plant.sample_period or self.period or 1.0) * SECOND), 1)
         sizes = np.array([reader.sheet.path.stat().st_size for reader in self._readers])
-        zone = Zone(self._plant.timezone, self._row_counts)
+        zones = {reader.zone: Zone(reader.zone, self._row_counts) for reader in self._readers}
         recent: list[Samples] = []
         for number, reader in enumerate(self._readers):
             blocks = reader.rows(self.tags, self._row_counts)
             if self.timed:
                 way = direction(self._heads[id(reader)])
+                zone = zones[reader.zone]
                 blocks = in_time_order(blocks, way, zone, reader.sheet, self._row_counts)
             earlier = Samples.join(recent) if recent and self.timed else None
             for rows in blocks:
@@ -248,7 +281,7 @@ class Table:
             "layout": self.layout,
             "rows": self._rows,
             "timed": self.timed,
-            "tags": len(self.tags),
+            "tags": len(self.measured),
             "period": self.period,
             "start": iso(self._span[0]) if self._span else None,
             "end": iso(self._span[-1]) if self._span else None,
@@ -256,6 +289,24 @@ class Table:
             **self._row_counts.summary(),
             "notes": notes,
         }
+
+
+def _about(time: TimeColumn, plant: Plant) -> Iterator[str]:
+    """Say what was assumed or taken from the file's remarks, in reading its times."""
+    unit, start = format_duration(time.unit), time.start or "2000-01-01"
+    if time.style == "interval":
+        yield f"Dated the rows from {time.start}, one every {unit}, as the file states."
+    elif time.style == "elapsed":
+        yield f"Read {time.name!r} as time elapsed since {start}, in units of {unit}."
+    elif time.style == "clock":
+        yield f"Read {time.name!r} as times of day, from {start}."
+    elif time.style in COUNTS and COUNTS[time.style].meaning:
+        yield f"Read {time.name!r} as {COUNTS[time.style].meaning}."
+    if time.zone not in (None, plant.timezone, 0 if plant.timezone == "UTC" else None):
+        zone = (
+            time.zone if isinstance(time.zone, str) else f"UTC{(time.zone or 0) / SECOND / 3600:+g}"
+        )
+        yield f"Read the times in {zone}, as the file states."
 
 
 def open_table(paths: Sequence[Path], plant: Plant) -> Table:

@@ -18,8 +18,6 @@ from connectors.files.decoding import SheetOfText, Text
 from connectors.files.heading import HEAD_ROWS, find_heading, kind
 from connectors.files.sheet import Batch, Row
 from monitor.core.errors import InputError
-from monitor.core.samples import fold
-from monitor.plant import Plant
 from monitor.plant.inputs import DecimalMark
 
 TEP_TAGS = (*(f"XMEAS_{i}" for i in range(1, 42)), *(f"XMV_{i}" for i in range(1, 12)))
@@ -31,19 +29,15 @@ _SPACES = re.compile(r'"[^"\n]*"|\S+(?: \d\d?:\d\d\S*(?: [AP]M)?)?')
 class Delimited(SheetOfText):
     """CSV and its kin. Arrow reads the regular chunks, and Python's reader the others."""
 
-    def __init__(self, text: Text, plant: Plant) -> None:
+    def __init__(self, text: Text, known: Collection[str]) -> None:
         super().__init__(text)
         self._turned: list[Row] | None = None
         start = self._start()
         self._separator = _separator(start)
         head = list(islice(self._rows(start, 1, strict=False), HEAD_ROWS))
         head = [row for row in head if not re.match(r"sep=.?$|```", "".join(row[1]))]
-        heading = find_heading(head, set(map(fold, plant.tags)))
-        if heading is None:
-            raise InputError(f"{self.path}: It is empty.")
-        self.names, self.units, self.named = heading.names, heading.units, heading.named
-        self._skip = heading.end
-        lengths = [len(cells) for line, cells in head if line > heading.end and any(cells)]
+        self.take(find_heading(head, known))
+        lengths = [len(cells) for line, cells in head if line > self.skip and any(cells)]
         self._width = max(set(lengths), key=lengths.count, default=len(self.names))
         if not self.named and ".dat" in self.path.name.lower():
             self._name_tennessee_eastman()
@@ -108,7 +102,7 @@ class Delimited(SheetOfText):
         if self._turned:
             yield self.batch(self._turned, 1.0, row_counts)
             return
-        line = self._skip + 1
+        line = self.skip + 1
         for data, progress, columns in self._parsed(numeric, decimal):
             if columns is not None:
                 size = len(columns[0])
@@ -127,7 +121,7 @@ class Delimited(SheetOfText):
     ) -> Iterator[tuple[bytes, float, list[pa.Array] | None]]:
         """Parse chunks ahead in other threads, once the caller has asked for more than one."""
         waiting: deque[tuple[bytes, float, Future[list[pa.Array] | None]]] = deque()
-        skip, ahead = self._skip, 0
+        skip, ahead = self.skip, 0
         with ThreadPoolExecutor(_WORKERS) as pool:
             for chunk, progress in self.text.chunks():
                 *skipped, data = chunk.split(b"\n", skip) if skip else [chunk]
@@ -183,6 +177,7 @@ def _separator(start: str) -> str:
     if declared := re.match(r'"?sep=([^\w"\n])"?\s*\n', start):
         return declared[1] if declared[1].isascii() else ","
     lines = [line[:2000] for line in start.split("\n", HEAD_ROWS)[:HEAD_ROWS] if line.strip()]
+    lines = [line for line in lines if re.search(r"\d", line)] or lines
     lines = lines[len(lines) // 2 :][-20:]
     scores = {}
     for separator in "\t;|,":

@@ -27,8 +27,19 @@ _NUMBER = {
     )
     for mark, point, group in (("point", ".", ","), ("comma", ",", "."))
 }
-_GOOD = re.compile(r"good|ok|true|valid|yes|gut|normal|theoperationsucceeded|statusgood|g$|192")
-_BAD = re.compile(r"bad|uncertain|false|invalid|questionable|stale|suspect|statusbad|schlecht")
+_GOOD = re.compile(
+    r"good|ok|true|valid|yes|gut|normal|theoperationsucceeded|statusgood|g$|192|"
+    r"(bon|bonne|buen[oa]?|buon[oa]|bo[ma]|goed|god|bra|hyvä|dobr[yaeýáé]|jó|iyi|bun[aă]?|gültig|"
+    r"válid[oa]|geldig|correct[oa]?|io|wahr|vrai|ja|oui|хорош\w*|норма|достоверно|"
+    r"好|良好?|正常|有效|有効|양호|정상|좋음)$"
+)
+_BAD = re.compile(
+    r"bad|uncertain|false|invalid|questionable|stale|suspect|statusbad|schlecht|"
+    r"(mauvaise?|incertaine?|douteux|mal[oa]?|inciert[oa]|cattiv[oa]|incert[oa]|ruim|mau|má|slecht|"
+    r"onzeker|dålig|dårlig|osäker|huono|zł[yae]|špatn[ýáé]|rossz|kötü|ungültig|unsicher|gestört|"
+    r"inválid[oa]|nonvalid[eoa]|ongeldig|nio|плох\w*|недостоверно|"
+    r"坏|差|不良|异常|異常|无效|無効|不确定|不確定|불량|나쁨)$"
+)
 
 
 def parse_number(text: str, decimal: DecimalMark) -> float | None:

@@ -36,7 +36,9 @@ def with_reading(plant: Plant, reading: Mapping[str, Any] | None) -> Plant:
 
 
 def completed(plant: Plant, table: Table) -> Plant:
-    found = {tag: {"unit": table.units[tag]} if tag in table.units else {} for tag in table.tags}
+    found = {
+        tag: {"unit": table.units[tag]} if tag in table.units else {} for tag in table.measured
+    }
     ignored = {fold(name) for name in plant.input.ignore}
     tags = {k: v for k, v in (plant.table().get("tags") or found).items() if fold(k) not in ignored}
     return plant.changed(tags=tags).completed((), table.period)

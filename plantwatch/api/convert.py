@@ -27,8 +27,8 @@ def convert(
         raise InputError(f"{target}: Give a name that ends in .parquet or .csv.")
     unit = with_reading(read_plant(Path(plant)).plant if plant else Plant(), reading)
     table = open_source(data, unit, target)
-    write_table(all_blocks(table, progress), table.tags, table.units, target)
-    return {"output": str(target), **table.summary(), "tags": list(table.tags)}
+    write_table(all_blocks(table, progress), table.measured, table.units, target)
+    return {"output": str(target), **table.summary(), "tags": list(table.measured)}
 
 
 def open_source(data: PathLike | Sequence[PathLike], plant: Plant, target: Path) -> Table:
@@ -40,6 +40,6 @@ def open_source(data: PathLike | Sequence[PathLike], plant: Plant, target: Path)
 
 def all_blocks(table: Table, progress: Progress | None) -> Iterator[Samples]:
     for block in table.blocks():
-        yield block
+        yield block.select(table.measured)
         if progress:
             progress(table.progress)

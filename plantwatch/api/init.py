@@ -16,7 +16,6 @@ from monitor.plant import Plant
 from plantwatch.api.arguments import PathLike, Progress, with_reading
 from plantwatch.api.convert import all_blocks, open_source
 
-_LABELS = ("anomaly", "changepoint", "label", "faultnumber", "isanomaly", "isfault", "fault")
 _NUMBERINGS = re.compile(r"(batch|lot|run|campaign|order)(id|no|nr|number)?")
 
 
@@ -32,18 +31,16 @@ def init(
     target = Path(output)
     unit = with_reading(Plant(name=target.stem or "unit"), reading)
     table = open_source(data, unit, target)
-    low, high = np.full((2, len(table.tags)), np.nan)
-    whole = np.ones(len(table.tags), bool)
+    low, high = np.full((2, len(table.measured)), np.nan)
+    whole = np.ones(len(table.measured), bool)
     for block in all_blocks(table, progress):
         low = np.fmin(low, np.fmin.reduce(block.values))
         high = np.fmax(high, np.fmax.reduce(block.values))
         whole &= ~(block.values % 1 > 0).any(axis=0)
     spans, left_out = {}, dict(table.left_out)
-    for tag, least, most, counts in zip(table.tags, low, high, whole, strict=True):
+    for tag, least, most, counts in zip(table.measured, low, high, whole, strict=True):
         if np.isnan(least):
             left_out[tag] = "it has no values"
-        elif word(tag) in _LABELS and counts:
-            left_out[tag] = "it looks like a label, not a measurement"
         elif _NUMBERINGS.fullmatch(word(tag)) and counts and most > 1:
             left_out[tag] = "it looks like a serial number, not a measurement"
         elif least == most and (low < high).any():

@@ -60,7 +60,7 @@ def publish(
             if shift is None:
                 shift = time.time_ns() // 1000 * 1000 - int(block.times[0]) if now else 0
             yield replace(block, times=block.times + shift).select(
-                unit.inputs or block.tags, optional
+                unit.inputs or table.measured, optional
             )
             if progress:
                 progress(table.progress)

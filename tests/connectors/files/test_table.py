@@ -11,51 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyarrow import parquet
 
-from connectors.files import decoding, open_table
 from monitor.core.errors import InputError
-from monitor.core.samples import Samples
-from monitor.core.times import SECOND, iso, to_nanoseconds
-from monitor.plant import Plant
-
-START = 1_741_809_600  # 2025-03-12 20:00 UTC
-
-
-class Read:
-    def __init__(self, paths, **keys):
-        self.table = open_table(paths, Plant.parse(keys))
-        self.samples = Samples.join(list(self.table.blocks()))
-        self.summary = json.loads(json.dumps(self.table.summary()))
-        self.notes = " ".join(self.summary["notes"])
-        self.tags = self.table.tags
-        self.seconds = [(time - START * SECOND) / SECOND for time in self.samples.times.tolist()]
-        self.rows = [[None if v != v else v for v in row] for row in self.samples.values.tolist()]
-
-
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("files")
-
-    def write_and_read(*contents, **keys):
-        paths = [folder / f"{number}.csv" for number in range(len(contents))]
-        for path, content in zip(paths, contents, strict=True):
-            path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return Read(paths, **keys)
-
-    return write_and_read
-
-
-@pytest.fixture
-def small_chunks(monkeypatch):
-    monkeypatch.setattr(decoding, "_FIRST_CHUNK", 900)
-    monkeypatch.setattr(decoding, "_CHUNK", 300)
-
-
-def at(second):
-    return iso(round((START + second) * SECOND))
-
-
-def lines(*rows):
-    return "".join(f"{row}\n" for row in rows)
+from monitor.core.times import iso, to_nanoseconds
+from tests.connectors.files.reading import START, Read, at, lines
 
 
 def test_every_export_is_the_clean_table(shared):

@@ -1,0 +1,101 @@
+"""Columns that say how good a value is: flags, codes or a confidence."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from connectors.files import terms
+from connectors.files.cells import distinct, first_texts
+from connectors.files.sheet import Batch, Sheet
+from connectors.files.terms import term
+from connectors.readings.values import is_bad_word, is_good, is_quality_word, quality_code
+from monitor.core.arrays import Bools, Floats
+from monitor.core.errors import InputError
+
+_EVERYDAY = ("true", "false", "yes", "normal", "ja", "oui", "wahr", "vrai", "io", "正常")
+
+
+def codes_of(column: pa.Array) -> Floats:
+    texts, codes = distinct(column)
+    return np.array([quality_code(text.replace(",", ".")) for text in texts])[codes]
+
+
+def split_name(name: str) -> tuple[str, str]:
+    """Return what a heading is the quality of, if it says, and its word for quality, if any.
+
+    >>> split_name("FI101 (Quality)"), split_name("Qualité FT1"), split_name("Flow")
+    (('fi101', 'quality'), ('ft1', 'qualite'), ('', ''))
+    """
+    if term(name) in terms.QUALITY:
+        return "", term(name)
+    bare = terms.words(re.sub(r"\([^()]*\)|\[[^\[\]]*\]", "", name))
+    for parts in (bare, terms.words(re.sub(r"(?<=\d)(?=[A-Z][a-z])", " ", name))):
+        for cut in (2, 1):
+            if len(parts) > cut and "".join(parts[-cut:]) in terms.QUALITY:
+                return "".join(parts[:-cut]), "".join(parts[-cut:])
+            if len(parts) > cut and "".join(parts[:cut]) in terms.QUALITY:
+                return "".join(parts[cut:]), "".join(parts[:cut])
+    return "", ""
+
+
+def shows_quality(column: pa.Array, *, titled: bool) -> bool:
+    """Whether the cells could be nothing but qualities. A pump's status is a tag."""
+    texts = [text for text in distinct(column)[0] if text.strip()]
+    codes = codes_of(column)
+    numbers = codes[np.isfinite(codes) & (codes >= 0)]
+    if len(numbers):
+        opc_ua = (numbers >= 2**30).any() and not (numbers % 2**16).any()
+        return len(texts) < 12 and bool((codes == 192).mean() > 0.3 or opc_ua)
+    flags = [text for text in texts if is_quality_word(text)]
+    return any(titled or term(text) not in _EVERYDAY for text in flags)
+
+
+def may_be_quality(column: pa.Array, word: str) -> bool:
+    """Whether numbers under a heading that means quality, and no more, are codes."""
+    codes = codes_of(column)
+    numbers = codes[np.isfinite(codes)]
+    if word in terms.CONFIDENCE:
+        return len(numbers) > 0 and numbers.min() >= -1 and numbers.max() <= 100
+    return word not in terms.STATUS and len(np.unique(numbers)) < 12 and not (numbers % 1).any()
+
+
+def refuse_unknown_words(sheet: Sheet, head: Batch, column: int) -> None:
+    """Refuse flags of which none is known to be good, as every value would go missing."""
+    cells = head.columns[column]
+    unknown = [text for text in first_texts(cells) if not is_bad_word(text)]
+    if unknown and (codes_of(cells) == -1).all() and quality_code(unknown[0]) == -1:
+        row = [cell.strip() for cell in cells.to_pylist()].index(unknown[0])
+        raise InputError(
+            f"{sheet.place(head.lines[row])}: It is not known whether the quality "
+            f"{unknown[0][:60]!r} is good or bad. Write Good and Bad, or take every value as good "
+            f"with --ignore {sheet.names[column]!r}."
+        )
+
+
+class Qualities:
+    """Judges one file's codes, by their heading and by which of them are usual there."""
+
+    def __init__(self, good: Sequence[float] | None) -> None:
+        self._given = good
+        self._seen: Counter[float] = Counter()
+
+    def see(self, codes: Floats) -> None:
+        found, counts = np.unique(codes[np.isfinite(codes) & (codes >= 0)], return_counts=True)
+        if len(self._seen) < 10_000:
+            self._seen.update(dict(zip(found.tolist(), counts.tolist(), strict=True)))
+
+    def are_bad(self, codes: Floats, name: str) -> Bools:
+        word, good = split_name(name)[1], self._given
+        if good is None and word in terms.CONFIDENCE:
+            return np.asarray(codes <= (0.5 if max(self._seen, default=0) <= 1 else 50))
+        opc_da = any(192 <= code < 256 for code in self._seen)
+        if good is None and self._seen and not opc_da and not word.startswith(("valid", "gult")):
+            usual = self._seen.most_common(1)[0][0]
+            good = [usual] if usual in (0, 1, 3) else None
+        if not opc_da and any(code >= 2**30 for code in self._seen) and self._given is None:
+            word, good = "statuscode", None
+        found, places = np.unique(codes, return_inverse=True)
+        return ~np.array([is_good(code, word, good) for code in found], bool)[places]
