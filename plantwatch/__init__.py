@@ -6,6 +6,8 @@ The names below are the whole Python API. Each is imported when it is first used
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from plantwatch import _shadowing
+
 if TYPE_CHECKING:
     from monitor.core.errors import InputError as InputError
     from monitor.model import Model as Model
@@ -64,13 +66,19 @@ _MODULES = {
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 
+_shadowing.check("monitor")  # all else needs it, and the user's own must not be run
+
 if not TYPE_CHECKING:  # a type checker would take any name for valid
     __all__ = list(_HOMES)
 
     def __getattr__(name):
         if name not in _HOMES:
             raise AttributeError(f"module 'plantwatch' has no attribute {name!r}")
-        return getattr(import_module(_HOMES[name]), name)
+        try:
+            return getattr(import_module(_HOMES[name]), name)
+        except ImportError:
+            _shadowing.check("connectors", "replay")
+            raise
 
     def __dir__():
         return __all__

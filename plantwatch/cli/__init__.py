@@ -12,6 +12,7 @@ from typing import Annotated
 import typer
 
 from monitor.core.errors import InputError
+from plantwatch import _shadowing
 from plantwatch.cli import commands
 
 # In the order in which a new user needs them.
@@ -55,8 +56,16 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a tag may not fit the code page
+    _shadowing.check("connectors", "replay")
     try:
         make_app()(prog_name="plantwatch")
     except (InputError, OSError) as error:
         typer.echo(f"Error: {error}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        typer.echo(
+            "Error: Out of memory. Free some, or take less data: fit holds all its rows, and "
+            "--rows, --from and --until choose fewer.",
+            err=True,
+        )
+        sys.exit(1)
