@@ -1,6 +1,11 @@
 # Every pod reads all the plant files, and runs its own share of the units. Needs Kubernetes 1.28.
 #
-# Build deploy/Dockerfile, push the image and name it below. Then:
+# A ConfigMap holds at most 1 MiB, which one model can exceed. So plants/ has only the plant files,
+# and the models are in the image: a plant file names its own as model = "/models/NAME.model".
+#
+# Build the two images, push the second and name it below. Then make the rest:
+#   docker build -f deploy/Dockerfile -t plantwatch:0.1.0 .
+#   docker build -f deploy/kubernetes/Dockerfile -t plantwatch-models:1 models/
 #   kubectl create configmap plantwatch-plants --from-file=plants/
 #   kubectl create secret generic plantwatch --from-literal=token="$(openssl rand -hex 32)"
 #   kubectl apply -f deploy/kubernetes/plantwatch.yaml
@@ -44,7 +49,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: plantwatch
-          image: plantwatch:0.1.0
+          image: plantwatch-models:1
           args: [run, /etc/plantwatch, --listen, "0.0.0.0:9877", --shard, "$(SHARD)/2"]
           env:
             - name: SHARD

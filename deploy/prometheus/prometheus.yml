@@ -10,6 +10,6 @@ alerting:
         - targets: ["alertmanager:9093"]
 
 scrape_configs:
-  - job_name: plantwatch # rules.yml knows the job by this name
+  - job_name: plantwatch
     static_configs:
       - targets: ["plantwatch:9877"]

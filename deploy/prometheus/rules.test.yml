@@ -60,6 +60,35 @@ tests:
             exp_annotations:
               summary: "plantwatch does not answer, so nothing is watched."
 
+  - name: under any job name, for as long as it is down, and no other target
+    interval: 1m
+    input_series:
+      - series: 'up{job="pods", instance="a"}'
+        values: 1 1 0x200
+      - series: 'plantwatch_unit_ready{job="pods", instance="a", unit="mixer"}'
+        values: 1 1 stale
+      - series: 'up{job="pods", instance="other"}'
+        values: 0x202
+    alert_rule_test:
+      - eval_time: 1m
+        alertname: PlantwatchDown
+      - eval_time: 200m
+        alertname: PlantwatchDown
+        exp_alerts:
+          - exp_labels: { job: pods, instance: a, severity: critical }
+            exp_annotations:
+              summary: "plantwatch does not answer, so nothing is watched."
+
+  - name: nothing is scraped at all
+    interval: 1m
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: PlantwatchDown
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations:
+              summary: "plantwatch does not answer, so nothing is watched."
+
   - name: a lost broker gives one alert, and a full disk another
     interval: 1m
     input_series:

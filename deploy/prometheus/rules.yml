@@ -22,8 +22,14 @@ groups:
 
   - name: plantwatch
     rules:
+      # Whatever its job is called, a target is ours from its first answer for as long as it is scraped.
+      - record: plantwatch:target
+        expr: >-
+          group by (job, instance) (plantwatch_unit_ready or up{job=~".*plantwatch.*"})
+          or (group by (job, instance) (last_over_time(plantwatch:target[1h])) and on (job, instance) up)
+
       - alert: PlantwatchDown
-        expr: up{job="plantwatch"} == 0 or absent(up{job="plantwatch"})
+        expr: (up == 0 and on (job, instance) plantwatch:target) or absent(plantwatch:target)
         for: 1m
         labels: { severity: critical }
         annotations:

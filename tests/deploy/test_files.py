@@ -47,7 +47,7 @@ def test_systemd_unit_is_valid_and_hardened(check, tmp_path):
 
 
 def test_dockerfile_is_clean(check):
-    assert check("hadolint", "Dockerfile") == ""
+    assert check("hadolint", "Dockerfile", "kubernetes/Dockerfile") == ""
     command = re.search(r"^CMD (.*)", (DEPLOY / "Dockerfile").read_text(), re.MULTILINE)[1]
     assert parsed(json.loads(command))["listen"].endswith(":9877")
 
