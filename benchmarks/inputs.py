@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 from pyarrow import csv
 
 from benchmarks import Figure, best_times
@@ -54,6 +55,43 @@ def _memory(folder: Path, rows: int) -> Iterator[Figure]:
         yield Figure(name, peaks[2] / peaks[1], at_least=0.8, at_most=1.2)
 
 
+def _write_layout(path: Path, layout: str, rows: int) -> Path:
+    """Write `rows` times of ten tags."""
+    block = Samples.join(list(_blocks(rows, 10)))
+    times, tags = pa.array(block.times, pa.timestamp("ns")).cast(pa.timestamp("s")), block.tags
+    if layout == "newest first":
+        table = pa.table([times, *block.values.T], ["time", *tags])[::-1]
+    elif layout == "pairs":
+        columns = [one for values in block.values.T for one in (times, values)]
+        table = pa.table(columns, [name for tag in tags for name in ("time", tag)])
+    else:
+        order = "F" if layout == "long by tag" else "C"
+        row, tag = (numbers.ravel(order) for numbers in np.indices(block.values.shape))
+        fields, devices = pa.array(tags).take(tag // 2), pa.array(["east", "west"]).take(tag % 2)
+        columns = [times.take(row), devices, fields, block.values.ravel(order)]
+        table = pa.table(columns, ["time", "device", "tag", "value"])
+    csv.write_csv(table, path, csv.WriteOptions(quoting_style="none"))
+    return path
+
+
+def _growth(folder: Path, rows: int) -> Iterator[Figure]:
+    """Compare a file with one ten times as long. The time to start is taken off both."""
+    for layout in ("long by time", "long by tag", "pairs", "newest first"):
+        runs = []
+        for size, repeats in ((10, 3), (rows, 3), (10 * rows, 2)):
+            command = (
+                "convert",
+                _write_layout(folder / "in.csv", layout, size),
+                "-o",
+                folder / "out.parquet",
+            )
+            runs.append(np.min([measured(*command) for _ in range(repeats)], axis=0))
+        (start, _), (short, low), (long, high) = runs
+        name = f"{layout}, {100 * rows:,} values over {10 * rows:,}"
+        yield Figure(f"Time to convert, {name}", (long - start) / (short - start), at_most=12)
+        yield Figure(f"Peak memory of convert, {name}", high / low, at_most=1.2)
+
+
 def _decoding(count: int) -> Figure:
     samples = next(_blocks(count, 33))
     plant = Plant.parse({"tags": {tag: {} for tag in samples.tags}})
@@ -76,4 +114,5 @@ def run(quick: bool) -> Iterator[Figure]:
     yield _decoding(5000 if quick else 20_000)
     with tempfile.TemporaryDirectory() as name:
         yield _speed(Path(name), 300_000 if quick else 1_000_000)
+        yield from _growth(Path(name), 100_000 if quick else 200_000)
         yield from _memory(Path(name), 200_000 if quick else 1_000_000)

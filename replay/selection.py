@@ -26,7 +26,9 @@ class Selection:
     ) -> "Selection":
         return cls(_rows(rows or ":"), _time(since, zone), _time(until, zone))
 
-    def apply(self, blocks: Iterable[Samples]) -> Iterator[tuple[int, Samples]]:
+    def apply(
+        self, blocks: Iterable[Samples], *, timed: bool = True
+    ) -> Iterator[tuple[int, Samples]]:
         """Yield the chosen part of each block, with the number of its first row."""
         end, found, span = 0, False, np.zeros(0, np.int64)
         for block in blocks:
@@ -45,9 +47,10 @@ class Selection:
                 return
             span = np.concatenate([span, block.times])[[0, -1]]
         if not found:
+            times = f"from {iso(span[0])} to {iso(span[1])}" if timed else "and no times"
             raise InputError(
                 "No row of the data lies within --rows, --from and --until. It has "
-                f"{end:,} rows, from {iso(span[0])} to {iso(span[1])}."
+                f"{end:,} rows, {times}."
             )
 
 

@@ -37,6 +37,7 @@ class Delimited(SheetOfText):
         head = list(islice(self._rows(start, 1, strict=False), HEAD_ROWS))
         head = [row for row in head if not re.match(r"sep=.?$|```", "".join(row[1]))]
         self.take(find_heading(head, known))
+        self.skip += sum(cell.count("\n") for at, row in head if at == self.skip for cell in row)
         lengths = [len(cells) for line, cells in head if line > self.skip and any(cells)]
         self._width = max(set(lengths), key=lengths.count, default=len(self.names))
         if not self.named and ".dat" in self.path.name.lower():

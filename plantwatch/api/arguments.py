@@ -61,7 +61,7 @@ def chosen_model(model: Model | PathLike | None, file: PlantFile | None) -> Mode
 def chosen_blocks(
     table: Table, selection: Selection, progress: Progress | None
 ) -> Iterator[tuple[int, Samples]]:
-    for numbered in selection.apply(table.blocks()):
+    for numbered in selection.apply(table.blocks(), timed=table.timed):
         yield numbered
         if progress:
             progress(table.progress)

@@ -56,7 +56,7 @@ def publish(
 
     def blocks() -> Iterator[Samples]:
         shift = None
-        for _, block in selection.apply(table.blocks()):
+        for _, block in selection.apply(table.blocks(), timed=table.timed):
             if shift is None:
                 shift = time.time_ns() // 1000 * 1000 - int(block.times[0]) if now else 0
             yield replace(block, times=block.times + shift).select(

@@ -18,10 +18,22 @@ def print_fit(summary: Summary, zone: str) -> None:
     if periods := summary["left_out"]:
         longest = sorted(periods, key=lambda period: -period["rows"])[:_MOST_ROWS]
         terminal.say()
+        timed = summary["input"]["timed"]
         terminal.print_table(
-            ["Left out from", ">Row", ">Rows", "Kind", "Tags"],
             [
-                [local(p["from"], zone), p["row"], p["rows"], p["kind"], ", ".join(p["tags"][:3])]
+                *(["Left out from", ">Row"] if timed else [">Left out from row"]),
+                ">Rows",
+                "Kind",
+                "Tags",
+            ],
+            [
+                [
+                    *[local(p["from"], zone)] * timed,
+                    p["row"],
+                    p["rows"],
+                    p["kind"],
+                    ", ".join(p["tags"][:3]),
+                ]
                 for p in sorted(longest, key=lambda period: period["row"])
             ],
         )

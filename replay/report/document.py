@@ -16,6 +16,7 @@ from monitor.core.errors import InputError, listing
 from monitor.core.times import format_duration
 from replay import sentences
 from replay.report.assets import POLICY, STATIC, plotly_script
+from replay.report.charts import moment
 
 
 def write(path: Path, template: str, zone: str, **context: Any) -> None:
@@ -30,6 +31,7 @@ def write(path: Path, template: str, zone: str, **context: Any) -> None:
             axes.append(chart["x"])
         return chart | {"x": place}
 
+    rows = _row_times(context.get("summary", {}).get("input"))
     pages = Environment(
         loader=PackageLoader(__package__),
         autoescape=True,
@@ -45,7 +47,7 @@ def write(path: Path, template: str, zone: str, **context: Any) -> None:
         "few": sentences.few,
         "grouped": "{:,}".format,
         "listing": listing,
-        "local": partial(sentences.local, zone=zone),
+        "local": partial(_row, rows=rows) if rows else partial(sentences.local, zone=zone),
         "percent": sentences.percent,
         "shared_axis": shared_axis,
     }
@@ -55,13 +57,26 @@ def write(path: Path, template: str, zone: str, **context: Any) -> None:
     ]
     # Whatever a tag is called, only these scripts can run, and nothing can be fetched.
     policy = f"{POLICY}; script-src {' '.join(map(_digest, scripts))}"
-    frame = {"style": style, "scripts": scripts, "policy": policy, "axes": axes, "zone": zone}
+    frame: dict[str, Any] = {"style": style, "scripts": scripts, "policy": policy, "axes": axes}
+    frame["zone"] = rows or zone
     text = pages.get_template(template).render(frame | context, version=version("plantwatch"))
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text, encoding="utf-8", errors="replace", newline="\n")
     except OSError as error:
         raise InputError(f"{path}: Cannot write the report: {error.strerror}.") from None
+
+
+def _row_times(read: dict[str, Any] | None) -> dict[str, float] | None:
+    """For data with no clock, return the milliseconds that stand in for its rows' numbers."""
+    if not read or read["timed"]:
+        return None
+    start, end = moment(read["start"]), moment(read["end"])
+    return {"origin": start, "step": (end - start) / max(read["rows"] - 1, 1) or 1000}
+
+
+def _row(time: str, rows: dict[str, float]) -> str:
+    return f"row {round((moment(time) - rows['origin']) / rows['step']):,}"
 
 
 def amount(value: float | None, digits: int = 4, sign: str = "") -> str:

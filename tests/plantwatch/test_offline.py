@@ -68,7 +68,12 @@ def test_scores_agree_with_the_samples_and_events_written(files, tmp_path):
 
 
 def test_labels_that_the_model_learned_from_are_refused(files, tmp_path):
-    model = fit(files / "faulty.csv")
+    inputs = fit(files / "faulty.csv").plant.inputs
+    assert "fault" not in inputs
+    (tmp_path / "plant.toml").write_text(
+        "[tags]\n" + "".join(f"{t} = {{}}\n" for t in (*inputs, "fault"))
+    )
+    model = fit(files / "faulty.csv", tmp_path / "plant.toml")
     with pytest.raises(InputError, match="Fit again with --ignore fault"):
         replay(files / "faulty.csv", model=model, output=tmp_path, labels="fault")
 

@@ -50,8 +50,10 @@ const Charts = (() => {
   const short = (words, most) => text(words.length > most ? `${words.slice(0, most - 1)}…` : words);
 
   const formats = new Map();
-  /** Return a zone's offset in milliseconds and its short name, at a time. */
+  /** Return a zone's offset in milliseconds and its short name, at a time. For data with no clock,
+   *  the zone is the `origin` and the `step` of its rows' stand-in times, and rows are shown. */
   function clockAt(zone, time) {
+    if (zone.step) return { rows: zone, name: "Row" };
     if (!formats.has(zone)) {
       try {
         const format = (timeZoneName) => new Intl.DateTimeFormat("en-GB", { timeZone: zone, timeZoneName });
@@ -66,13 +68,16 @@ const Charts = (() => {
   }
   // plotly knows no zones, so it is given what a clock showed. An axis keeps to one clock, the
   // plant's at its right end, or it would run backwards when summer time ends.
-  const wall = (clock, time) => new Date(time + clock.offset).toISOString().slice(0, -1);
+  const wall = (clock, time) => (clock.rows ? (time - clock.rows.origin) / clock.rows.step
+    : new Date(time + clock.offset).toISOString().slice(0, -1));
   function stamp(zone, time) {
     const clock = clockAt(zone, time);
+    if (clock.rows) return `row ${Math.round(wall(clock, time)).toLocaleString("en")}`;
     return `${wall(clock, time).slice(0, 19).replace("T", " ")} ${clock.name}`;
   }
   /** Turn a place on a plot's time axis back into a time. */
   function instant(plot, place) {
+    if (plot.rows) return plot.rows.origin + place * plot.rows.step;
     const [day, time = "00:00"] = place.split(/[ T]/);
     return Date.parse(`${day}T${time.includes(":") ? time.slice(0, 12) : `${time}:00`}Z`) - plot.dataset.offset;
   }
@@ -91,6 +96,7 @@ const Charts = (() => {
       ...AXIS, type: "date", fixedrange: touch || !!chart.still, showline: true, ticks: "outside",
       ticklen: 3, tickcolor: AXIS.linecolor, tickangle: 0, hoverformat: `%Y-%m-%d %H:%M:%S ${clock.name}`,
       nticks: chart.linked ? 0 : 5, range: range.map((time) => wall(clock, time)),
+      ...(clock.rows && { type: "linear", tickformat: ",~f", hoverformat: ",.0f" }),
     };
   }
 
@@ -219,7 +225,7 @@ const Charts = (() => {
       const marker = symbol && spans.length < 80 ? { symbol, size: 13, line: { width: 1, color: "#fff" } }
         : { symbol: "line-ns-open", size: 7, line: { width: 1 } };
       return [
-        { x, y: x.map((at) => at && row), mode: "lines", line: { color, width: 7 }, hoverinfo: "skip" },
+        { x, y: x.map((at) => (at === null ? null : row)), mode: "lines", line: { color, width: 7 }, hoverinfo: "skip" },
         { ...starts, mode: "markers", marker: { color, ...marker }, hoverinfo: "text" },
       ];
     });
@@ -276,7 +282,7 @@ const Charts = (() => {
     let [from, until] = view.range ?? (chart.x?.length ? [chart.x[0], chart.x.at(-1)] : [0, 0]);
     if (from >= until) [from, until] = [until - 1000, from + 1000];
     const clock = clockAt(view.zone, until);
-    plot.dataset.offset = clock.offset;
+    [plot.dataset.offset, plot.rows] = [clock.offset, clock.rows];
     const seen = { ...view, clock, range: [from, until], wide: chart.linked && !figure.closest(".grid") };
     const { traces, layout, keys = [], height } = { trend, timeline, bars, dots, cloud }[chart.kind](chart, seen);
     const title = chart.unit ? `${chart.title}, ${chart.unit}` : chart.title;

@@ -20,10 +20,10 @@
     const range = zooms.get(group(figure)) ?? (chart.linked ? frame.span : null);
     const fresh = !figure.querySelector(".plot");
     const plot = await Charts.draw(figure, chart, { zone: frame.zone, range });
-    if (!fresh || plot.layout.xaxis.type !== "date") return;
+    if (!fresh || !["trend", "timeline"].includes(chart.kind) || chart.counted) return;
     plot.on("plotly_relayout", (change) => {
       const ends = [change["xaxis.range[0]"], change["xaxis.range[1]"]];
-      if (ends.every(Boolean)) zoom(group(figure), ends.map((end) => Charts.instant(plot, end)));
+      if (!ends.includes(undefined)) zoom(group(figure), ends.map((end) => Charts.instant(plot, end)));
     });
     plot.on("plotly_doubleclick", () => zoom(group(figure), null));
   }

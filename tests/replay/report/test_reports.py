@@ -322,3 +322,27 @@ def test_tep_report_compares_every_fault(shared, tmp_path, cli, look):
         assert page.locator("tbody tr").nth(9).locator("td").all_inner_texts()[2:6] == shares
         assert page.locator("#comparison .point").count() == 4 * 21
         assert page.locator("#runs .js-plotly-plot").count() == 21
+
+
+def test_data_with_no_clock_is_shown_by_row(look, tmp_path):
+    values = np.random.default_rng(0).normal(size=(900, 1)) + np.random.default_rng(1).normal(
+        0, 0.1, (900, 3)
+    )
+    values[700:760, 0] += 5
+    np.savetxt(data := tmp_path / "data.csv", values, "%.3f", ",", header="A,B,C", comments="")
+    (plant := tmp_path / "plant.toml").write_text('sample_period = "3min"')
+    model = fit(data, plant, rows=":500", report=tmp_path / "fit.html")
+    result = replay(data, model=model, rows="500:", output=tmp_path / "out")
+    raised = next(event for event in result.events() if event["sample"] >= 700)
+    assert f"row {raised['sample']}" in contents(result.report)[0]
+    span = "document.querySelector('.plot').layout.xaxis.range"
+    for path, rows in ((tmp_path / "fit.html", [0, 499]), (result.report, [500, 899])):
+        with look(path) as page:
+            assert page.evaluate(span) == rows
+            assert not re.search(
+                "2000|Jan", " ".join(page.locator("figure, .when").all_inner_texts())
+            )
+            zoom = {"xaxis.range[0]": 0, "xaxis.range[1]": 40}
+            page.locator(".plot").first.evaluate("(p, z) => void Plotly.relayout(p, z)", zoom)
+            drawn(page)
+            assert page.evaluate(span) == [0, 40]
