@@ -22,6 +22,7 @@ equipmentid station stationid plc slaveid serialnumber publisherid datasetwriter
 datasetwritername"""
 _LABELS = ("source", "host", "location", "line", "site", "area")
 _TYPED = ("doubleValue", "integerValue", "booleanValue", "stringValue", "nullValue")  # SiteWise's
+_KINDS: dict[str, type | tuple[type, ...]] = {"tag": str, "label": str, "device": (str, int)}
 _HOLDERS = (*vocabulary.WRAPPERS, "entries", "vals", "records")
 _DESCRIBING = ("type", "uatype", "datatype", "sourcepicoseconds", "serverpicoseconds")
 _STATUS_CODE = 19  # OPC UA's type of a status, which stands in for a bad value
@@ -123,9 +124,11 @@ class Document:
         keys = tuple(node)
         parts: dict[str, list[str]] = {}
         for role, key in (_roles if len(keys) < 200 else _roles.__wrapped__)(keys):
-            kinds = {"tag": str, "label": str, "device": (str, int)}.get(role, object)
-            usable = isinstance(node[key], kinds) and not self._names.is_ignored(key)  # type: ignore[arg-type]
-            if (usable or role in ("time", "value")) and not self._names.is_tag(key):
+            if role not in ("time", "value") and (
+                not isinstance(node[key], _KINDS.get(role, object)) or self._names.is_ignored(key)
+            ):
+                continue
+            if not self._names.is_tag(key):
                 parts.setdefault(role, []).append(key)
         if self._settings.time_column in node:
             parts["time"] = [str(self._settings.time_column)]

@@ -14,7 +14,8 @@ from monitor.stages.verdicts import Finding
 
 LULL = 2 * SECOND  # with nothing more to gather for so long, a notice goes out
 LONGEST = 30 * SECOND  # and after so long in any case
-PAUSE = 60 * SECOND  # between two notices of a kind
+PAUSE = 60 * SECOND  # between two notices of a kind; it doubles while the cause goes on
+LONGEST_PAUSE = 6 * 3600 * SECOND
 MOST_REMEMBERED = 50_000
 _MOST_NAMED = 100
 
@@ -23,7 +24,7 @@ Kind = Literal["backfill", "queue", "new_tags", "vanished_tags", "moved_tags", "
 _WORDS = {
     "backfill": "{count:,} readings from {first} to {last} came on {sources} too late, "
     "after newer ones had been judged, and are left out. Replay that time from the historian "
-    "to have it judged.",
+    "to have it judged. If the source is always so late, raise input.max_delay.",
     "queue": "{count:,} messages with no time came at once on {sources}, as from a queue after an "
     "outage. Their true times are lost, and those that share a sample count as one. Have the "
     "source send timestamps.",
@@ -63,7 +64,8 @@ class Notices:
         self._standing: dict[str, dict[str, list[str]]] = {}  # key, subject: message and tags
         self._seen: set[int] = set()
         self._tallies: dict[str, dict[str, Tally]] = {}
-        self._times: dict[str, list[int]] = {}  # first, latest, the lull to await, last told
+        # When gathering began and went on, the lull to await, the last telling and its pause.
+        self._times: dict[str, list[int]] = {}
 
     def tell(self, key: str, message: str, tags: Iterable[str] = (), **details: object) -> None:
         self.events.append((key, Finding("data", tuple(tags), message, details)))
@@ -91,7 +93,7 @@ class Notices:
     ) -> None:
         """Add to a notice that goes out when no more comes."""
         if kind not in self._tallies:
-            self._times[kind] = [self.now, self.now, LULL, self._times.get(kind, [0])[-1]]
+            self._times[kind] = [self.now, self.now, LULL, *self._times.get(kind, [0, PAUSE])[-2:]]
         # What trickles in is waited for, as the next may show it to be something else.
         self._times[kind][1:3] = self.now, max(LULL, 3 * (self.now - self._times[kind][1]) // 2)
         tallies = self._tallies.setdefault(kind, {})
@@ -109,8 +111,8 @@ class Notices:
     def tick(self, now: int) -> None:
         self.now = now
         for kind in list(self._tallies) if self._tallies else ():
-            began, latest, lull, told = self._times[kind]
-            if (now - latest >= lull or abs(now - began) >= LONGEST) and abs(now - told) >= PAUSE:
+            began, latest, lull, told, pause = self._times[kind]
+            if (now - latest >= lull or abs(now - began) >= LONGEST) and abs(now - told) >= pause:
                 self._sum_up(kind)
 
     def _sum_up(self, kind: str) -> None:
@@ -122,7 +124,9 @@ class Notices:
                 del self._tallies[kind]
             return
         del self._tallies[kind]
-        self._times[kind] = [self.now]
+        began, *_, told, pause = self._times[kind]
+        goes_on = abs(began - told) < max(pause, 60 * PAUSE)
+        self._times[kind] = [self.now, min(2 * pause, LONGEST_PAUSE) if goes_on else PAUSE]
         names = list(dict.fromkeys(name for one in found for name in one.names))[:_MOST_NAMED]
         count = sum(one.count for one in found)
         first, last = iso(min(one.first for one in found)), iso(max(one.last for one in found))

@@ -1,7 +1,7 @@
 import pytest
 
 from monitor.core.times import SECOND
-from tests.connectors.payloads.stream import NOW, PAST
+from tests.connectors.payloads.stream import NOW, PAST, Stream
 
 
 def gateways(stream, seconds, skew, order=("north", "south"), period=1):
@@ -169,3 +169,14 @@ def test_a_clock_that_stands_still_is_named_and_its_values_are_used(unit):
     stream.wait(6)
     assert stream.rows == [[second, second] for second in range(20)]
     assert [notice.tags for notice in stream.told("clock")] == [("F2",)]
+
+
+def test_a_cause_that_goes_on_is_told_ever_more_rarely_with_nothing_left_out():
+    stream = Stream()
+    for second in range(0, 4000, 10):
+        stream.play([NOW + second], after=10)
+        stream.play([NOW + second - 15] if second > 20 else [], value=2.0)
+    stream.wait(10_000)
+    counts = [notice.details["count"] for notice in stream.told("backfill")]
+    assert len(counts) <= 8
+    assert sum(counts) == 2 * stream.rejected["late"] > 700
