@@ -343,7 +343,7 @@ class Pipeline:
             for name, keys in table.get("tags", {}).items()
         ]
         shared = [table.get(key) for key in ("balances", "correlations", "sample_period")]
-        shared += [plant.units] if (plant := self.plant).convert_units else []
+        shared += [list(plant.units.values())] if (plant := self.plant).convert_units else []
         adaptation = _digest(model, table.get("adaptation"))
         basis = _digest(adaptation, tags, shared)
         own = {name: (table.get("stages") or {}).get(name, {}) for name in self.stages}

@@ -89,6 +89,7 @@ def rename_state(saved: Tree, names: Renames, identities: Mapping[str, str]) -> 
         by_tag = set(entry["state"]) <= set(saved["recent"]["tags"])
         entry["state"] = renamed_data(entry["state"], names, top=not by_tag)
     saved["recent"] = renamed_data(saved["recent"], names)
+    saved["totalisers"] = renamed_data(saved.get("totalisers", {}), names, top=False)
     when, mode = saved["operation"]["settings"]
     saved["operation"]["settings"] = [renamed_settings(when, names, "when"), names.get(mode, mode)]
     if saved["process"]:

@@ -68,3 +68,14 @@ def test_a_renamed_tag_keeps_its_model_state_and_alarms(model):
 def test_a_new_name_with_no_alias_is_another_tag(model):
     with pytest.raises(InputError, match="only the model has F1"):
         model.settle(plant(NEW))
+
+
+def test_a_renamed_totaliser_keeps_its_last_count():
+    def pipeline(name, **keys):
+        return Pipeline(Plant.parse({"tags": {name: {"counter": True, **keys}}, "stages": {}}))
+
+    old, new = pipeline("Q1"), pipeline("Q2", aliases=["Q1"])
+    old.update(Samples(("Q1",), np.array([0]), np.array([[5.0]])))
+    new.restore(old.save())
+    outcome = new.update(Samples(("Q2",), np.array([3600 * SECOND]), np.array([[7.0]])))
+    assert outcome.samples.values.tolist() == [[2.0]]

@@ -157,3 +157,14 @@ def test_tablet_shows_trouble_first_asks_for_the_token_and_tells_of_silence(
         service.start()
         expect(page.locator("#gone")).to_be_hidden()
         expect(alarm).to_be_visible()
+
+
+def test_a_unit_that_is_learning_shows_each_tag_as_it_turns_up(tmp_path, broker, browser):
+    plant = write_plant(tmp_path, broker, rest="")
+    with Service([plant], tmp_path / "state") as service, visit(browser, service.url) as page:
+        broker.publish("in/mixer", rows(0, 20))
+        expect(page.locator("figure", has_text="F2")).to_be_visible()
+        broker.publish("in/mixer", rows(20, 40, F3=7.5))
+        expect(page.locator("figure", has_text="F3")).to_contain_text("7.5")
+        expect(page.locator("#units")).to_contain_text("Learning: 40 of 500")
+        expect(page.locator("#events")).to_contain_text("New in the messages on in/mixer: F3")
