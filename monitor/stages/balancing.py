@@ -4,23 +4,26 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import numpy as np
 from pydantic import Field
 
 from monitor.core.actions import Inspection
 from monitor.core.arrays import Bools, Floats, Ints, rounded
-from monitor.core.errors import SettingError, listing, suggest
+from monitor.core.errors import SettingError, suggest
 from monitor.core.stored import Tree
 from monitor.methods.balances.flowsheet import Flowsheet, equations_of
 from monitor.methods.balances.noise import Noise
 from monitor.methods.balances.solver import Solution, Solver
-from monitor.methods.balances.suspects import INSTRUMENT, LEAK, Flag, Suspects, without
-from monitor.plant import Plant, Settings
+from monitor.methods.balances.standing import Exposure, exposure
+from monitor.methods.balances.suspects import INSTRUMENT, Flag, Suspects, without
+from monitor.plant import Duration, Plant, Settings
 from monitor.plant.equations import names
 from monitor.stages.base import Block, Report, Result, Stage
+from monitor.stages.coverage import UNTESTED, Coverage
 from monitor.stages.delays import CHATTER_HOLD
+from monitor.stages.flags import Suspect, condition, explain
 from monitor.stages.history import History
 from monitor.stages.verdicts import Finding, Verdict
 
@@ -42,7 +45,9 @@ class BalanceSettings(Settings):
     offsets: bool | None = None
     """Whether `fit` takes standing imbalances for normal. By default, those of no one meter."""
     skip_unsteady: bool = True
-    """Whether periods in which the plant is in transit are skipped."""
+    """Whether the first periods of an abrupt change of load are skipped."""
+    untested_after: Annotated[Duration, Field(gt=0)] | None = None
+    """How long a balance may go untested before that is an alarm. By default 30 periods."""
 
 
 def shared_settings(plant: Plant, own: str = "reconcile") -> BalanceSettings:
@@ -96,7 +101,9 @@ class Balancing(Stage[B]):
     @property
     def needs_model(self) -> bool:
         tags = self.plant.tags
-        return not tags or any(tags[n].is_input and not any(tags[n].spread) for n in self._used)
+        return not tags or any(
+            tags[n].is_input and not any(tags[n].spread + tags[n].tolerance) for n in self._used
+        )
 
     def fingerprint(self) -> Tree:
         roles = {n: tag.constant for n, tag in self.plant.tags.items() if not tag.is_input}
@@ -108,6 +115,7 @@ class Balancing(Stage[B]):
             "unmeasured": {name: roles[name] for name in self._used if name in roles},
             "correlations": sorted(map(list, self.plant.correlations)),
             "offsets": self.common.offsets,
+            "convert_units": self.plant.convert_units,
         }
 
     @cached_property
@@ -136,11 +144,18 @@ class Balancing(Stage[B]):
             problem = "It has no sigma, here or in the model. Give one, or run `plantwatch fit`."
             raise SettingError(["tags", lacking[0]], problem)
         self._solver = Solver(self.sheet, self.learned.get("typical"))
-        self._averager = Averager(self.noise, self.common.period)
+        self._averager = Averager(self.noise, self.common.period, skip=self.common.skip_unsteady)
+        self._seconds = self.common.period * self.plant.period
+        self._coverage = Coverage(self.sheet, self._seconds, self.common.untested_after)
         # What follows a change of flags is solved again, so little is solved ahead if that is dear.
-        cheap = self.sheet.linear and not self.noise.share.any()
+        cheap = self.sheet.linear and not (self.noise.share + self.noise.accuracy_share).any()
         self._ahead = max(1, min(512 if cheap else 16, 200_000 // self.sheet.size))
         self.state = {"averages": self._averager.fresh(), "flags": [], "periods": 0, "skipped": {}}
+        self.state |= {"coverage": self._coverage.fresh(), "conditions": {}}
+
+    def restore(self, state: Tree) -> None:
+        """What format 1 did not keep starts afresh."""
+        self.state = self.state | state | {"averages": self.state["averages"] | state["averages"]}
 
     def interrupt(self) -> None:
         self._averager.interrupt(self.state["averages"])
@@ -174,11 +189,10 @@ class Balancing(Stage[B]):
         if periods is None:
             return Result(shared=distrusted)
         work = Work(block, np.full((len(self.quantities), len(block.times)), np.nan), distrusted)
-        if not self.common.skip_unsteady:
-            periods.steady[:] = True
         done = 0
         while done < len(periods.ends):
-            done += self.advance(periods.take(slice(done, done + self._ahead)), work)
+            count = int(np.append(periods.anew[done + 1 : done + self._ahead], True).argmax()) + 1
+            done += self.advance(periods.take(slice(done, done + count)), work)
         columns = dict(zip(self.quantities, work.table, strict=True))
         return Result(columns, work.verdicts, work.reports, work.distrusted)
 
@@ -186,10 +200,25 @@ class Balancing(Stage[B]):
     def advance(self, periods: "Periods", work: Work) -> int:
         """Take periods up to one that changes the flags, and return how many."""
 
+    def sigmas(self, periods: "Periods", *, lasting: bool = False) -> Floats:
+        """Return the sigmas with which the periods are tested."""
+        noise = self.noise.of_means(periods.sample_sigmas, periods.counts, lasting=lasting)
+        return np.hypot(noise, periods.standing)
+
     def solve(self, periods: "Periods", sigmas: Floats, free: Bools, *, bounded: bool) -> Solution:
+        """Solve for the tests, and so with the errors that the model knows taken off."""
         wanted = periods.steady & np.isfinite(sigmas[:, : len(self.sheet.names)]).any(axis=1)
-        sigmas = np.where(free, np.inf, sigmas)
-        return self._solver.solve(periods.readings, sigmas, wanted=wanted, bounded=bounded)
+        readings, sigmas = periods.readings - periods.fitted, np.where(free, np.inf, sigmas)
+        return self._solver.solve(readings, sigmas, wanted=wanted, bounded=bounded)
+
+    def evidence(
+        self, periods: "Periods", solution: Solution, sigmas: Floats, flags: Sequence[Flag]
+    ) -> tuple[Floats, Floats, Exposure]:
+        """Return each hypothesis's scores, information, and exposure to standing errors."""
+        suspects, readings = self.suspects, periods.readings - periods.fitted
+        found = exposure(solution, sigmas, periods.standing, periods.limits)
+        exposed = Exposure._make(part.take(suspects.variables, axis=1) for part in found)
+        return *suspects.evidence(solution, readings, sigmas, flags), exposed
 
     def conclude(
         self,
@@ -198,47 +227,94 @@ class Balancing(Stage[B]):
         information: Floats,
         flags: list[Flag],
         work: Work,
+        distrusted: Bools | None = None,
     ) -> None:
         """Count these periods and give a verdict on each. The last of them brings these flags."""
         state, last = self.state, len(periods.ends) - 1
         state["periods"] += last + 1
-        solved = solution.solved.tolist()
+        solved, standing = solution.solved.tolist(), list(map(id, state["flags"]))
+        overdue = self._overdue(periods, solution, work, distrusted)
         for t, row in enumerate(periods.ends.tolist()):
             if t == last:
-                state["flags"] = flags
-                work.distrusted.append((row, self.suspects.distrusted(flags)))
+                state["flags"] = [
+                    f if id(f) in standing else self.suspects.with_dead_first(f, periods.dead[t])
+                    for f in flags
+                ]
+                work.distrusted.append((row, self.suspects.distrusted(state["flags"])))
+            blind = {}
+            if t in overdue:
+                blind[UNTESTED] = self._coverage.finding(overdue[t], np.isnan(periods.readings[t]))
             if solved[t]:
                 # After so many clean verdicts no alarm can stand, and more would only cost time.
-                work.calm = 0 if state["flags"] else work.calm + 1
+                work.calm = 0 if state["flags"] or blind else work.calm + 1
                 if work.calm <= CHATTER_HOLD:
-                    work.verdicts.append(self._verdict(row, information[t]))
+                    work.verdicts += self._verdicts(periods, t, information[t], blind)
                 continue
-            problem = solution.problems.get(t)
-            reason = "unsolved" if problem else "no_readings" if periods.steady[t] else "unsteady"
+            reason = (
+                "no_readings" if periods.steady[t] else "shut" if periods.shut[t] else "unsteady"
+            )
+            if problem := solution.problems.get(t):
+                reason = "unsolved"
+                blind = {UNSOLVED: Finding("data", (), f"The balances give no values. {problem}")}
             state["skipped"][reason] = state["skipped"].get(reason, 0) + 1
-            if problem:
+            if blind:
                 work.calm = 0
-                finding = Finding("data", (), f"The balances give no values. {problem}")
-                work.verdicts.append(Verdict(row, {UNSOLVED: finding}, _Everything()))
+                work.verdicts.append(Verdict(row, blind, _Everything()))
 
-    def _verdict(self, row: int, information: Floats) -> Verdict:
-        abnormal: dict[str, Any] = {}
-        unknown = set()
+    def _overdue(
+        self, periods: "Periods", solution: Solution, work: Work, distrusted: Bools | None
+    ) -> dict[int, Bools]:
+        """Return the balances that have gone untested for too long, in the periods with any."""
+        sheet, count = self.sheet, len(periods.ends)
+        known = np.zeros((count, sheet.size), bool)
+        known |= work.distrusted[-1][1] if distrusted is None else distrusted
+        if work.block.out_of_service:
+            known[:, : len(sheet.tags)] |= [
+                name in work.block.out_of_service for name in sheet.tags
+            ]
+        excused = np.tile(periods.shut[:, None], len(sheet.equations))
+        if known.any():
+            excused |= (sheet.members @ known.T.astype(float)).T > 0
+        tested = solution.information[:count, sheet.leaks] > 0
+        overdue = self._coverage.follow(self.state["coverage"], tested, excused)
+        return {t: overdue[t] for t in np.flatnonzero(overdue.any(axis=1)).tolist()}
+
+    def _verdicts(
+        self, periods: "Periods", t: int, information: Floats, blind: Mapping[str, Finding]
+    ) -> list[Verdict]:
+        abnormal: dict[str, Any] = dict(blind)
+        unknown, before, now = set(), self.state["conditions"], {}
         for flag in self.state["flags"]:
-            key = flag["members"][0]
-            if not information[self.suspects.place[key]] > 0:
+            h = self.suspects.place[key := flag["members"][0]]
+            if not information[h] > 0:
                 unknown.add(key)
+                now[key] = before.get(key)
             elif flag["quiet"]:
                 flag["quiet"] -= 1
             else:
-                abnormal[key] = partial(_explain, flag.copy(), self.plant)
-        return Verdict(row, abnormal, unknown)
+                i = self.suspects.variables[h]
+                fitted = None if np.isnan(self.noise.errors[i]) else float(periods.fitted[t, i])
+                dead = len(flag["members"]) == 1 and not np.isnan(periods.dead[t, i])
+                suspect = Suspect(float(periods.readings[t, i]), fitted, dead)
+                abnormal[key] = partial(explain, flag.copy(), suspect, self.plant)
+                # An alarm is worded anew once, when a meter that had shifted leaves its accuracy.
+                settled = before.get(key) not in (None, "shifted")
+                now[key] = before[key] if settled else condition(flag, suspect, self.plant)
+        self.state["conditions"] = now
+        worse = any(before.get(key) == "shifted" != kind for key, kind in now.items())
+        return [Verdict(int(periods.ends[t]), abnormal, unknown, review=worse)]
 
     def summary(self) -> Mapping[str, Any]:
+        state, names = self.state, self.sheet.names
+        periods, skipped = state["periods"], sum(state["skipped"].values())
+        doubted = [names[i] for i in np.flatnonzero(state["averages"]["doubted"])]
         return {
-            "periods": self.state["periods"],
-            "skipped": dict(self.state["skipped"]),
-            "flagged": [flag["members"] + flag["rivals"] for flag in self.state["flags"]],
+            "periods": periods,
+            "skipped": dict(state["skipped"]),
+            "tested": rounded(1 - skipped / periods, 4) if periods else None,
+            "tested_by_balance": self._coverage.shares(state["coverage"]),
+            "standing_sigmas": list(dict.fromkeys([*self.learned.get("standing", ()), *doubted])),
+            "flagged": [flag["members"] + flag["rivals"] for flag in state["flags"]],
         }
 
 
@@ -246,34 +322,3 @@ def latest(timeline: list[tuple[int, Bools]], rows: Ints) -> Bools:
     """Return the entry of a timeline that holds at each row."""
     places = np.searchsorted([row for row, _ in timeline], rows, side="right") - 1
     return np.array([timeline[place][1] for place in places])
-
-
-def _explain(flag: Flag, plant: Plant, row: int) -> Finding:
-    """Put a flag into words."""
-    keys = flag["members"] + flag["rivals"]
-    tags = [key.removeprefix(INSTRUMENT) for key in keys if key.startswith(INSTRUMENT)]
-    nodes = [key.removeprefix(LEAK) for key in keys if key.startswith(LEAK)]
-    size, meter = flag["size"], keys[0].startswith(INSTRUMENT)
-    amount = f"{float(f'{abs(size):.3g}'):g}"
-    if meter:
-        amount = f"{amount} {plant.tags[tags[0]].unit}".strip()
-        message = (
-            f"{plant.label(tags[0])} reads about {amount} too {'high' if size > 0 else 'low'}."
-        )
-    else:
-        sides = "left side exceeds its right" if size < 0 else "right side exceeds its left"
-        message = (
-            f"Balance {nodes[0]} does not close, as with a leak: its {sides} by about {amount}."
-        )
-    words = [
-        f"a bias in {plant.label(key.removeprefix(INSTRUMENT))}"
-        if key.startswith(INSTRUMENT)
-        else f"a leak at {key.removeprefix(LEAK)}"
-        for key in keys
-    ]
-    if alike := words[1 : len(flag["members"])]:
-        message += f" The balances cannot tell this from {listing(alike)}."
-    if rivals := words[len(flag["members"]) :]:
-        message += f" The evidence has not ruled out {listing(rivals)}."
-    details = {"bias" if meter else "leak": rounded(size if meter else -size, 4), "nodes": nodes}
-    return Finding("instrument" if meter else "leak", tuple(tags), message, details)

@@ -12,6 +12,8 @@ from monitor.core.arrays import Floats, Ints, rounded
 from monitor.core.stored import Tree
 from monitor.core.times import SECOND
 from monitor.methods.balances.noise import mean_inflation
+from monitor.methods.balances.solver import standardised
+from monitor.methods.balances.standing import Exposure
 from monitor.methods.balances.suspects import INSTRUMENT, Suspects
 from monitor.methods.reliability.lifetimes import YEAR, Lifetimes, failed_by
 from monitor.plant import Duration
@@ -20,7 +22,6 @@ from monitor.stages.base import Block, Reading, Result
 
 if TYPE_CHECKING:
     from monitor.methods.balances.periods import Periods
-    from monitor.methods.reliability.accumulated import Evidence
 
 CLEARED_ODDS = 1e-4  # of its usual odds, for a meter that has twice been blamed in vain
 
@@ -116,6 +117,7 @@ class Bayes(Balancing[BayesSettings]):
 
     def restore(self, state: Tree) -> None:
         super().restore(state)
+        self._test.restored(self.state["test"])
         self._enrolled = False
         self._lifetimes.load(state["records"])
 
@@ -141,18 +143,33 @@ class Bayes(Balancing[BayesSettings]):
         return super().update(block)
 
     def advance(self, periods: "Periods", work: Work) -> int:
+        from monitor.methods.reliability.accumulated import Evidence
+
         state, suspects, meters = self.state, self.suspects, len(self.suspects.meters)
         published, flags = self.settings.form == "published", state["flags"]
         freed = [] if published else flags
-        sigmas = self.noise.of_means(periods.sample_sigmas, periods.counts, lasting=not published)
+        if periods.anew[0]:
+            self._test.wipe(state["test"])
+        sigmas = self.sigmas(periods, lasting=not published)
         solution = self.solve(periods, sigmas, suspects.freed(freed), bounded=False)
-        scores, information = suspects.evidence(solution, periods.readings, sigmas, freed)
+        scores, information, exposed = self.evidence(periods, solution, sigmas, freed)
         rows = np.flatnonzero(solution.solved)
         times = work.block.times[periods.ends[rows]]
-        data = self._evidence(periods.take(rows), times, scores[rows], information[rows])
+        exposed = Exposure._make(part[rows] for part in exposed)
+        moves = periods.readings - periods.fitted - solution.values
+        noise = sigmas**2 - periods.standing**2
+        errors = np.hstack([np.ones(moves.shape), moves, noise, periods.standing, periods.limits])
+        tests = scores[rows], information[rows]
+        weights = self._weights(periods.take(rows), times, tests[1], exposed)
+        if published and exposed.reach.any():
+            beyond = exposed.beyond(standardised(*tests))
+            tests = np.copysign(beyond * np.sqrt(tests[1]), tests[0]), tests[1]
+        data = Evidence(
+            *tests, *weights, *exposed, np.where(np.isfinite(errors), errors, 0.0)[rows]
+        )
         done, taken = 0, len(periods.ends)
         while done < len(rows):
-            rest = type(data)._make(part[done:] for part in data)
+            rest = Evidence._make(part[done:] for part in data)
             step = self._test.step(state["test"], flags, rest, solution, rows[done:])
             ends = periods.ends[rows[done : (done := done + len(step.statistic))]]
             work.table[:meters, ends] = step.probability[:, :meters].T
@@ -166,29 +183,30 @@ class Bayes(Balancing[BayesSettings]):
         self.conclude(periods.take(slice(taken)), solution, information, flags, work)
         return taken
 
-    def _evidence(
-        self, periods: "Periods", times: Ints, scores: Floats, information: Floats
-    ) -> "Evidence":
-        from monitor.methods.reliability.accumulated import Evidence
-
+    def _weights(
+        self, periods: "Periods", times: Ints, information: Floats, exposed: Exposure
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the sizes and the two hazards of `Evidence`."""
         settings, lifetimes, meters = self.settings, self._lifetimes, len(self.suspects.meters)
-        sizes = settings.size * periods.sample_sigmas.take(self.suspects.variables, axis=1)
+        sigmas = np.hypot(periods.sample_sigmas, periods.standing)
+        sizes = settings.size * sigmas.take(self.suspects.variables, axis=1)
         # A leak is sized as a bias would be in a meter as good as the balances around it.
         seen = np.where(information > 0, information, 1.0)[:, meters:]
-        sizes[:, meters:] = settings.size * np.sqrt(self.common.period / seen)
+        samples = self.common.period - (self.common.period - 1) * exposed.lasting[:, meters:]
+        sizes[:, meters:] = settings.size * np.sqrt(samples / seen)
         if settings.form == "published":
             sound = lifetimes.unchecked(times) < lifetimes.age(times)
             ages = lifetimes.unchecked(times) / lifetimes.period + sound * settings.age_after_check
             lifetime = 1 + lifetimes.survivals / lifetimes.failures
             chance = failed_by(lifetimes.failures, lifetimes.survivals, np.clip(ages, 1, lifetime))
             odds = np.log(chance / (1 - chance))
-            return Evidence(scores, information, sizes, odds, odds)
+            return sizes, odds, odds
         last = self.state["tested"]
         steps = np.diff(times, prepend=times[:1] if last is None else last)[:, None] / SECOND
         seconds = np.minimum(steps, lifetimes.unchecked(times))
         if last is None:
             seconds[:1] = lifetimes.unchecked(times[:1])
-        hazards, usual = np.empty((2, *scores.shape))
+        hazards, usual = np.empty((2, *information.shape))
         hazards[:, :meters] = lifetimes.hazard(times, np.maximum(seconds, lifetimes.period))
         usual[:, :meters] = lifetimes.hazard(times, lifetimes.period)
         typical = np.median(usual[:, :meters], axis=1, keepdims=True) if meters else 1e-6
@@ -196,7 +214,7 @@ class Bayes(Balancing[BayesSettings]):
         if (cleared := times[:, None] / SECOND < lifetimes.cleared).any():
             hazards[:, :meters][cleared] *= CLEARED_ODDS
             usual[:, :meters][cleared] *= CLEARED_ODDS
-        return Evidence(scores, information, sizes, hazards, usual)
+        return sizes, hazards, usual
 
     def _note_onsets(self, flags: Sequence[Any], time: int) -> None:
         """Remember when flagged meters seem to have failed, for the inspection that may follow."""

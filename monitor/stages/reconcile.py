@@ -9,15 +9,18 @@ import numpy as np
 from pydantic import Field
 
 from monitor.core.actions import Inspection
-from monitor.core.arrays import Floats, rounded
+from monitor.core.arrays import Bools, Floats, rounded
 from monitor.core.stored import Tree
 from monitor.methods.balances import gross
 from monitor.methods.balances.elimination import KINDS
+from monitor.methods.balances.estimates import Estimates, estimates
 from monitor.methods.balances.linear import Fit
 from monitor.methods.balances.solver import Solution, standardised
+from monitor.methods.balances.standing import RELEASE, Exposure
 from monitor.methods.balances.suspects import Flag
 from monitor.methods.sampling import Method, Metric, check_size
 from monitor.plant import Plant
+from monitor.stages.accounts import Accounts
 from monitor.stages.balancing import BalanceSettings, Balancing, Work, latest
 from monitor.stages.base import Reading, Report
 from monitor.stages.posteriors import Sampling
@@ -89,7 +92,9 @@ class Reconcile(Balancing[ReconcileSettings]):
         super().start()
         count = len(self.sheet.names)
         self._carry = self.noise.carry(self.common.period)
+        self._accounts = Accounts(self.sheet, self._seconds, self._averager.delays.longest)
         self.state |= {
+            "accounts": self._accounts.fresh(),
             "indicated": [[], []],
             "latest": np.full((len(_PER_TAG), count), np.nan),
             "tests": np.full(len(_TESTS), np.nan),
@@ -100,30 +105,67 @@ class Reconcile(Balancing[ReconcileSettings]):
         self.state["indicated"] = [[], []]
         return super().inspect(inspection)
 
+    def restore(self, state: Tree) -> None:
+        super().restore({"accounts": self._accounts.fresh()} | state)
+
+    def carry_over(self, state: Tree) -> None:
+        super().carry_over(state)
+        if "accounts" in state:
+            self.state["accounts"] = self._accounts.carried(state["accounts"])
+
+    def interrupt(self) -> None:
+        super().interrupt()
+        self.state["accounts"]["end"] = None
+
     def advance(self, periods: "Periods", work: Work) -> int:
-        sigmas = self.noise.of_means(periods.sample_sigmas, periods.counts)
+        sigmas = self.sigmas(periods)
         information = np.zeros((len(sigmas), len(self.suspects.keys)))
         if bayes := work.block.results.get("bayes"):
             assert isinstance(bayes.shared, list)  # noqa: S101
             distrusted = latest(bayes.shared, periods.ends)
             solution = self.solve(periods, sigmas, distrusted, bounded=True)
             self.state["flags"] = []
-            self.conclude(periods, solution, information, [], work)
+            self.conclude(periods, solution, information, [], work, distrusted)
         else:
             flags = self.state["flags"]
             free = self.suspects.freed(flags)
             solution = self.solve(periods, sigmas, free, bounded=True)
-            scores, information = self.suspects.evidence(solution, periods.readings, sigmas, flags)
-            taken, flags = self._judge(solution, standardised(scores, information), information)
+            scores, information, exposed = self.evidence(periods, solution, sigmas, flags)
+            z = standardised(scores, information)
+            taken, flags = self._judge(solution, z, information, exposed)
             periods, sigmas = periods.take(slice(taken)), sigmas[:taken]
             self.conclude(periods, solution, information, flags, work)
             if ((distrusted := latest(work.distrusted, periods.ends)) != free).any():
                 solution = self.solve(periods, sigmas, distrusted, bounded=True)
-        self._publish(periods, solution, work)
+        noise = self.noise.of_means(periods.sample_sigmas, periods.counts)
+        sigmas = np.hypot(noise, periods.accuracy)
+        measured, reconciled = estimates(self._solver, periods, sigmas, distrusted, solution)
+        self._publish(periods, solution, reconciled, work)
+        self._account(periods, measured, reconciled, distrusted, work)
         if self._sampling:
             sigmas = np.where(distrusted, np.inf, sigmas)
             self._sample(self._sampling, periods, sigmas, solution, work)
         return len(periods.ends)
+
+    def _account(
+        self,
+        periods: "Periods",
+        measured: Estimates,
+        reconciled: Estimates,
+        distrusted: Bools,
+        work: Work,
+    ) -> None:
+        if periods.shut.any():  # what reads about zero then is zero
+            flowing = self.sheet.metered & ~periods.idle
+            still = periods.shut[:, None] & ~flowing & self._accounts.totalled
+            kept = periods.shut[:, None] & flowing
+            reconciled = Estimates._make(
+                np.where(still, 0.0, np.where(kept, read, found))
+                for read, found in zip(measured, reconciled, strict=True)
+            )
+        aside = (distrusted | np.isnan(periods.readings)) & self.sheet.metered
+        times, state = work.block.times[periods.ends], self.state["accounts"]
+        self._accounts.add(state, times, measured, reconciled, aside, live=work.block.live)
 
     def _sample(
         self, sampling: Sampling, periods: "Periods", sigmas: Floats, solution: Solution, work: Work
@@ -149,27 +191,32 @@ class Reconcile(Balancing[ReconcileSettings]):
         nodal = gross.sidak_limit(alpha, len(self.sheet.equations))
         return gross.global_limit(alpha, fit.structure.rank), gross.sidak_limit(alpha, tests), nodal
 
-    def _judge(self, solution: Solution, z: Floats, information: Floats) -> tuple[int, list[Flag]]:
+    def _judge(
+        self, solution: Solution, z: Floats, information: Floats, exposed: Exposure
+    ) -> tuple[int, list[Flag]]:
         """Go through periods until the flags change. Return how many, and the flags."""
         suspects, state = self.suspects, self.state
         flags: list[Flag] = state["flags"]
         limits = [self._limits(fit)[1] for fit in solution.fits]
         leaders = suspects.leaders(flags)
-        largest = np.abs(np.delete(z, leaders, axis=1)).max(axis=1, initial=0.0).tolist()
+        standing_z = exposed.beyond(z, RELEASE)
+        largest = np.delete(exposed.beyond(z), leaders, axis=1).max(axis=1, initial=0.0).tolist()
         for t, place in enumerate(solution.fit_of.tolist()):
             if place < 0:
                 continue
             for flag, h in zip(flags, leaders, strict=True):
                 if information[t, h] > 0:
                     calm = sum(flag["memory"]) + 1
-                    flag["memory"] = [calm] if abs(z[t, h]) < CALM_Z else []
+                    flag["memory"] = [calm] if standing_z[t, h] < CALM_Z else []
             standing = [flag for flag in flags if sum(flag["memory"]) < CALM_PERIODS]
             found = []
             if largest[t] > limits[place]:
                 fit, scores = solution.fits[place], solution.scores[t]
                 for error in gross.serial_elimination(fit, scores, suspects.mask, limits[place]):
                     members = np.searchsorted(suspects.variables, error.members).tolist()
-                    found.append(suspects.flag(members, error.sizes, np.ones(len(members))))
+                    own = Exposure._make(part[t, members[0]] for part in exposed)
+                    if own.beyond(np.array(error.z)) > limits[place]:
+                        found.append(suspects.flag(members, error.sizes, np.ones(len(members))))
             before = state["indicated"][0] + state["indicated"][1]
             standing += [flag for flag in found if flag["members"][0] in before]
             state["indicated"] = [state["indicated"][1], [flag["members"][0] for flag in found]]
@@ -177,7 +224,9 @@ class Reconcile(Balancing[ReconcileSettings]):
                 return t + 1, standing
         return len(z), flags
 
-    def _publish(self, periods: "Periods", solution: Solution, work: Work) -> None:
+    def _publish(
+        self, periods: "Periods", solution: Solution, reconciled: Estimates, work: Work
+    ) -> None:
         count, named = len(periods.ends), slice(len(self.sheet.names))
         limits = np.array([*map(self._limits, solution.fits), [np.nan] * 3])[solution.fit_of]
         z = np.where(solution.information > 0, solution.z, np.nan)[:, named]
@@ -185,7 +234,8 @@ class Reconcile(Balancing[ReconcileSettings]):
         chi_square = np.where(np.isnan(limits[:, 0]), np.nan, solution.chi_square)
         tests = np.stack([np.column_stack([chi_square, *largest]), limits], axis=2)
         tests = tests.reshape(len(tests), -1)[:count]
-        values, sigmas = solution.values[:count, named], solution.uncertainty[:count, named]
+        tested = solution.solved[:count, None]
+        values, sigmas = (np.where(tested, part[:, named], np.nan) for part in reconciled[:2])
         table = np.hstack([values, sigmas, tests]).T
         work.table[: len(table), periods.ends] = table
         for t in range(count) if work.block.live else [count - 1]:
@@ -212,6 +262,9 @@ class Reconcile(Balancing[ReconcileSettings]):
         periods, skipped = self.state["periods"], sum(self.state["skipped"].values())
         yield Reading("balance_periods", periods, "The periods that have ended.")
         yield Reading("balance_periods_skipped", skipped, "The periods that gave no values.")
+        for name, share in self._coverage.shares(self.state["coverage"]).items():
+            text = "The share of periods in which the balance named by `tag` was tested."
+            yield Reading("balance_tested_ratio", share, text, name)
 
     def summary(self) -> Mapping[str, Any]:
         tags: Tree = {
@@ -229,7 +282,8 @@ class Reconcile(Balancing[ReconcileSettings]):
             tags[name] = {"measured": None, "value": value, "sigma": 0.0, "class": "constant"}
         learned = {
             key: {name: rounded(value) for name, value in self.learned[key].items()}
-            for key in ("sigma", "correlation", "offsets")
+            for key in ("sigma", "correlation", "offsets", "errors")
             if key in self.learned
         }
-        return {"tags": tags, **super().summary(), "learned": learned}
+        accounts = self._accounts.shifts(self.state["accounts"])
+        return {"tags": tags, **super().summary(), "learned": learned, "accounts": accounts}

@@ -29,7 +29,8 @@ def study(
 
     By definition A (eq. 42) the meter has the largest statistic and passes the limit. By B (eq. 43)
     no other passes it, except meters that cannot be told from it. The bias, in sigmas, is uniform
-    between the `ratios`. With `exact`, the limit is set so that a share alpha of clean trials pass.
+    between the `ratios`; a sigma holds the meter's noise and its standing error, which is drawn
+    anew for each trial. With `exact`, the limit is set so that a share alpha of clean trials pass.
     """
     fit, meters = plan.fit, suspects.variables[: len(suspects.meters)]
     if trials * len(meters) ** 2 > MOST_WORK or trials * suspects.sheet.size > 5e7:

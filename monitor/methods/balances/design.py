@@ -14,7 +14,9 @@ from monitor.methods.balances.flowsheet import Flowsheet
 from monitor.methods.balances.linear import Fit
 from monitor.methods.balances.noise import Noise
 from monitor.methods.balances.solver import Solver
+from monitor.methods.balances.standing import Exposure, exposure_of
 from monitor.methods.balances.suspects import Suspects
+from monitor.plant.tags import COVERAGE
 
 POWER = 0.9
 MOST_CANDIDATES = 200
@@ -26,8 +28,14 @@ class Design(NamedTuple):
 
     fit: Fit
     sample_sigmas: Floats
+    """Noise and standing error together."""
+    standing: Floats
     lacking: str
     """What would have to be known for sizes to mean anything. Classes and groups hold without."""
+
+    @property
+    def exposure(self) -> Exposure:
+        return exposure_of(self.fit, self.standing, COVERAGE * self.standing, 0 * self.standing)
 
 
 def design(sheet: Flowsheet, learned: Mapping[str, Any], period: int) -> Design:
@@ -39,11 +47,15 @@ def design(sheet: Flowsheet, learned: Mapping[str, Any], period: int) -> Design:
         readings[i] = next(value for value in given if value is not None)
         if tag.prior:
             readings[i], noise.amount[i] = tag.prior.moments()
-    readings[noise.rates] = [tag.value or np.nan for tag in sheet.inventories.values()]
+    readings[noise.rates] = [
+        tag.value or typical.get(name, np.nan) for name, tag in sheet.inventories.items()
+    ]
     sigmas = noise.amount + np.where(noise.share > 0, noise.share * np.abs(readings), 0.0)
     readings[noise.rates] = 0.0
+    standing = np.where(sheet.metered, noise.of_accuracy(readings), 0.0)
+    unsized = (noise.accuracy_share > 0) | (not sheet.linear)
     no_sigma = sheet.metered & (noise.amount + noise.share == 0)
-    no_value = sheet.metered & (~(sigmas > 0) & ~no_sigma | np.isnan(readings) & (not sheet.linear))
+    no_value = sheet.metered & (~(sigmas > 0) & ~no_sigma | np.isnan(readings) & unsized)
     sources, lacking = [*sheet.tags, *sheet.inventories], ""
     for mask, what in ((no_value, "usual `value`"), (no_sigma, "`sigma`")):
         if mask.any():
@@ -55,15 +67,18 @@ def design(sheet: Flowsheet, learned: Mapping[str, Any], period: int) -> Design:
     sigmas[sheet.leaks] = 0.0
     counts = np.full(sheet.size, float(period))
     counts[noise.rates] *= sheet.plant.period
-    of_means = noise.of_means(sigmas, counts)
+    of_means = np.hypot(noise.of_means(sigmas, counts), standing)
+    sigmas = np.hypot(sigmas, standing)
     solution = Solver(sheet).solve(readings[None], of_means[None], bounded=False)
     if solution.solved[0]:
-        return Design(solution.fit(0), sigmas, lacking)
+        return Design(solution.fit(0), sigmas, standing, lacking)
     # Without values, the tangents at almost any point have the right structure.
     for _ in range(20 if no_value.any() and not sheet.linear else 0):
         if tangents := sheet.functions.linearise(readings * rng.uniform(0.1, 2, sheet.size)):
             structure = sheet.structure(np.isinf(sigmas), tangents[1])
-            return Design(Fit(structure, of_means, sheet.correlation_root), sigmas, lacking)
+            return Design(
+                Fit(structure, of_means, sheet.correlation_root), sigmas, standing, lacking
+            )
     problem = f"They cannot be solved at the tags' usual values. {solution.problems[0]} {lacking}"
     raise SettingError(["balances"], problem.strip())
 
@@ -74,19 +89,20 @@ def explain(plan: Design, suspects: Suspects, limit: float) -> dict[str, Any]:
     sized = np.nan if plan.lacking else 1.0
     least = (
         sized
-        * (limit + ndtri(POWER))
+        * (plan.exposure.limit(limit) + ndtri(POWER))
         / np.sqrt(np.where(structure.checked, fit.information, np.nan))
     )
     tags = {
         name: {
             "class": KINDS[structure.kinds[i]],
             "sigma": rounded(sized * plan.sample_sigmas[i]),
+            "accuracy": rounded(sized * COVERAGE * plan.standing[i]) or None,
             "reconciled_sigma": rounded(sized * fit.uncertainty[i]),
             "smallest_bias": rounded(least[i], 4) if suspects.mask[i] else None,
         }
         for i, name in enumerate(sheet.names)
     }
-    blank = dict.fromkeys(("class", "sigma", "reconciled_sigma", "smallest_bias"))
+    blank = dict.fromkeys(("class", "sigma", "accuracy", "reconciled_sigma", "smallest_bias"))
     alike = defaultdict(list)
     for i in suspects.variables[structure.checked[suspects.variables]]:
         alike[fit.groups[i]].append(i)

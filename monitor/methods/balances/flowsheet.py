@@ -119,6 +119,46 @@ class Flowsheet:
         dependent = self.dependent if rows is None else dependencies(rows, len(self.names))
         return Structure(self.rows if rows is None else rows, free, dependent)
 
+    @cached_property
+    def members(self) -> sparse.csr_array:
+        """A row for each equation, with 1 for each of its variables and for its leak."""
+        rows = [
+            {self.index[name]: 1.0 for name in variables(e) if name in self.index} | {leak: 1.0}
+            for leak, e in enumerate(self.expressions.values(), len(self.names))
+        ]
+        return sparse.csr_array(to_matrix(rows, self.size))
+
+    @cached_property
+    def plain_checks(self) -> sparse.csr_array:
+        """The linear equations in meters alone, with no inventory and no unmeasured stream."""
+        checks = sparse.csr_array(self._plain.multiply(self.metered))
+        checks.eliminate_zeros()
+        return checks
+
+    @cached_property
+    def plain_leaks(self) -> sparse.csr_array:
+        """For each of those, how much of each equation is in it."""
+        return sparse.csr_array(abs(self._plain[:, self.leaks]))
+
+    @cached_property
+    def _plain(self) -> sparse.csr_array:
+        free = ~self.metered
+        free[len(self.tags) : len(self.names)], free[self.leaks] = True, False
+        return sparse.csr_array(self.structure(free).checks)
+
+    def testable(self) -> Bools:
+        """Say of each equation whether a failure of it would show, with every meter working."""
+        free, rng = ~self.metered, np.random.default_rng(0)
+        free[self.leaks] = False
+        if self.linear:
+            return self.structure(free).checked[self.leaks]
+        usual = np.ones(self.size)
+        usual[: len(self.tags)] = [tag.value or tag.start or 1.0 for tag in self.tags.values()]
+        for _ in range(50):  # the tangents at almost any point have the right structure
+            if tangents := self.functions.linearise(usual * rng.uniform(0.1, 2, self.size)):
+                return self.structure(free, tangents[1]).checked[self.leaks]
+        return np.asarray(self.members @ free == 0)
+
     def equation(self, leak: int) -> str:
         return self.equations[leak - len(self.names)]
 

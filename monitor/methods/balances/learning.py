@@ -1,32 +1,22 @@
-"""What `fit` learns for the balances: the meters' noise, and standing offsets."""
-
-from dataclasses import dataclass, field
+"""What `fit` learns for the balances: the meters' noise and standing errors, offsets and lags."""
 
 import numpy as np
 
 from monitor.core.arrays import Bools, Floats
 from monitor.core.errors import InputError, listing
-from monitor.core.stored import Tree
+from monitor.core.times import SECOND
+from monitor.methods.balances.delays import Delays, suggest_delays
 from monitor.methods.balances.flowsheet import Flowsheet
-from monitor.methods.balances.gross import distinct, global_limit, serial_elimination, sidak_limit
-from monitor.methods.balances.linear import Fit
 from monitor.methods.balances.loops import ABSURD
-from monitor.methods.balances.noise import Noise, mean_inflation
+from monitor.methods.balances.noise import FAR_BELOW, Noise, mean_inflation
+from monitor.methods.balances.offsets import STRETCH, Learned, Spreads, learn_standing
+from monitor.methods.balances.periods import Averager
 from monitor.methods.balances.solver import Solver
-from monitor.methods.balances.variances import autoregressions, own_noise, variogram
+from monitor.methods.balances.variances import autoregressions, held_sigma, own_noise, variogram
 
 FEWEST_ROWS = 20
 MOST_CELLS = 1_000_000
 MOST_NONLINEAR_ROWS = 2000
-SIGNIFICANT = 0.01
-
-
-@dataclass
-class Learned:
-    """What history taught."""
-
-    learned: Tree
-    warnings: list[str] = field(default_factory=list)
 
 
 def learn(sheet: Flowsheet, values: Floats, suspects: Bools, offsets: bool | None) -> Learned:
@@ -34,7 +24,9 @@ def learn(sheet: Flowsheet, values: Floats, suspects: Bools, offsets: bool | Non
 
     Offsets are learned if `offsets`, or if it is None and they are significant.
     """
-    series, levels = _series(sheet, values)
+    delays = Delays(sheet)
+    series, levels = _series(sheet, delays.align(delays.fresh(), values))
+    late = suggest_delays(sheet, series)
     enough = (~np.isnan(series)).sum(axis=0) >= FEWEST_ROWS
     given, sources = Noise(sheet, {}), [*sheet.tags, *sheet.inventories]
     if lacking := [sources[i] for i in np.flatnonzero(sheet.metered & ~enough & ~given.usable)]:
@@ -47,7 +39,12 @@ def learn(sheet: Flowsheet, values: Floats, suspects: Bools, offsets: bool | Non
     centre, to_rate = np.zeros(sheet.size), np.ones(sheet.size)
     centre[enough] = np.nanmedian(series[:, enough], axis=0)
     to_rate[given.rates] = np.sqrt(2) / sheet.plant.period
-    stated, own = given.of_samples(centre), np.where(enough, own_noise(series), 0.0)
+    sizes = centre.copy()
+    sizes[given.rates] = [np.median(np.abs(c[~np.isnan(c)]).tolist() or 0.0) for c in levels.T]
+    stated, own = given.of_samples(sizes), np.where(enough, own_noise(series), 0.0)
+    stated[: len(sources)][[not any(sheet.plant.tags[name].spread) for name in sources]] = np.inf
+    held = {i: sigma for i in np.flatnonzero(enough) if (sigma := held_sigma(series[:, i]))}
+    held = {i: sigma for i, sigma in held.items() if i < len(sheet.tags)}
     own[given.rates] = own_noise(levels, order=2)
     weights = np.where(enough, np.where(np.isfinite(stated), stated, own) * to_rate, np.inf)
     weights[sheet.leaks] = 0.0
@@ -63,16 +60,30 @@ def learn(sheet: Flowsheet, values: Floats, suspects: Bools, offsets: bool | Non
     changes = variogram(sheet, structure, moves, own * to_rate)
     found, correlation = autoregressions(changes)
     found[given.rates], correlation[given.rates] = own[given.rates], 0.0
-    learned = np.flatnonzero(enough)
+    found[list(held)], correlation[list(held)] = list(held.values()), 0.0
+    learned, plain = np.flatnonzero(enough), enough & ~np.isin(np.arange(sheet.size), list(held))
+    doubted = np.flatnonzero(
+        (plain & given.stated & (found < FAR_BELOW * stated))[: len(sheet.tags)]
+    )
     result = Learned(
         {
             "sigma": {sources[i]: float(found[i]) for i in learned},
             "correlation": {name: float(correlation[i]) for i, name in enumerate(sheet.tags)},
-            "typical": {sheet.names[i]: float(centre[i]) for i in learned},
+            "typical": dict(zip(sheet.inventories, sizes[given.rates].tolist(), strict=True))
+            | {sheet.names[i]: float(centre[i]) for i in learned},
             "rows": rows,
-        }
+            "standing": [sources[i] for i in doubted],
+            "held": {sources[i]: 1.0 for i in held},
+        },
+        late,
     )
-    if len(noisy := np.flatnonzero(enough & (found > 1.5 * stated) & (changes.worth > 50))):
+    if len(doubted):
+        shown = listing(f"{sources[i]} ({found[i]:.2g}, not {stated[i]:.2g})" for i in doubted)
+        result.warnings.append(
+            f"The history shows a far smaller scatter than the sigma of {shown}. Such a sigma is "
+            "taken for an error that stands still. Write a data sheet's figure as `accuracy`."
+        )
+    if len(noisy := np.flatnonzero(plain & (found > 1.5 * stated) & (changes.worth > 50))):
         shown = listing(f"{sources[i]} ({found[i]:.3g}, not {stated[i]:.3g})" for i in noisy)
         result.warnings.append(
             f"The history shows a larger sigma than the plant file for {shown}. Expect false "
@@ -84,15 +95,26 @@ def learn(sheet: Flowsheet, values: Floats, suspects: Bools, offsets: bool | Non
             f"The balances take {listing(frozen)} for all but exact, because this history shows "
             "no change. Give a sigma in the plant file."
         )
+    noise = Noise(sheet, result.learned)
+    result.learned["lags"] = _lags(noise, values[-max(1, 4 * MOST_CELLS // sheet.size) :])
     if offsets is not False and structure.rank:
         sigmas = np.where(np.isfinite(stated), stated, found) * to_rate
-        of_all = sigmas * np.sqrt(mean_inflation(correlation, np.inf) / rows)
-        fit = Fit(structure, of_all, sheet.correlation_root)
-        standing = _standing(moves[~np.isnan(moves[:, 0])], fit)
-        if not offsets:
-            result.warnings += _remove_biases(standing, fit, sheet, sigmas, suspects)
-        _learn_offsets(result, standing, fit, sheet, sigmas, always=bool(offsets))
+        sigmas[doubted] = found[doubted]
+        draws = rows / mean_inflation(correlation, np.inf)
+        draws[list(held)] = [2 * np.count_nonzero(np.diff(series[:, i]) > 0) + 1 for i in held]
+        spreads = Spreads(sigmas, sigmas / np.sqrt(draws), noise.of_accuracy(centre))
+        moves = moves[~np.isnan(moves[:, 0])]
+        learn_standing(result, sheet, structure, moves, spreads, None if offsets else suspects)
     return result
+
+
+def _lags(noise: Noise, values: Floats) -> dict[str, float]:
+    """Return the lags, in samples, that a stream would have learned from this history."""
+    averager = Averager(noise, STRETCH)
+    times = np.arange(len(values)) * round(noise.sheet.plant.period * SECOND)
+    averager.take(state := averager.fresh(), times, np.ascontiguousarray(values))
+    lags = zip(noise.sheet.equations, averager.holdup.lags(state["holdup"]).tolist(), strict=True)
+    return {name: lag for name, lag in lags if lag}
 
 
 def _series(sheet: Flowsheet, values: Floats) -> tuple[Floats, Floats]:
@@ -142,48 +164,3 @@ def _departures(sheet: Flowsheet, series: Floats, centre: Floats, sigmas: Floats
         solution = Solver(sheet).solve(readings, weights, wanted=wanted, bounded=False)
         wanted, points = solution.solved, solution.values
     return np.where(wanted[:, None], np.where(np.isinf(sigmas), 0.0, readings - points), np.nan)
-
-
-def _standing(moves: Floats, fit: Fit) -> Floats:
-    """Average the stretches of history that agree, to shrug off spikes and passing faults."""
-    parts = np.array([part.mean(axis=0) for part in np.array_split(moves, 9)])
-    distances = np.array([fit.adjust((parts - part).T)[2] for part in parts])
-    middle = distances[np.median(distances, axis=1).argmin()]
-    reach = 2 * len(parts) * global_limit(SIGNIFICANT, fit.structure.rank)
-    return np.asarray(parts[middle <= max(reach, np.quantile(middle, 0.35))].mean(axis=0))
-
-
-def _remove_biases(
-    standing: Floats, fit: Fit, sheet: Flowsheet, sigmas: Floats, suspects: Bools
-) -> list[str]:
-    """Take out of `standing` what a gross bias explains and no leak could, and return warnings."""
-    limit = sidak_limit(SIGNIFICANT, distinct(fit, suspects))
-    warnings = []
-    for error in serial_elimination(fit, fit.adjust(standing[:, None])[1][:, 0], suspects, limit):
-        first, size = error.members[0], error.sizes[0]
-        if error.members[-1] < len(sheet.tags) and abs(size) > sigmas[first]:
-            standing[first] -= size
-            warnings.append(
-                f"{' or '.join(sheet.names[i] for i in error.members[:6])} seems biased in this "
-                f"history, by {size:+.3g}. That is not taken for normal: expect an alarm."
-            )
-    return warnings
-
-
-def _learn_offsets(
-    result: Learned, standing: Floats, fit: Fit, sheet: Flowsheet, sigmas: Floats, *, always: bool
-) -> None:
-    structure = fit.structure
-    values, _, chi_square = fit.adjust(standing[:, None])
-    if not always and chi_square[0] <= global_limit(SIGNIFICANT, structure.rank):
-        return
-    equations = structure.equations
-    offsets = equations @ np.where(structure.free, 0.0, standing - values[:, 0])
-    result.learned["offsets"] = dict(zip(sheet.equations, offsets.tolist(), strict=True))
-    spread = np.sqrt((equations * equations) @ np.where(structure.free, 0.0, sigmas) ** 2)
-    if not always and len(large := np.flatnonzero(np.abs(offsets) > spread)):
-        shown = listing(f"{sheet.equations[i]} ({offsets[i]:+.3g})" for i in large)
-        result.warnings.append(
-            f"Left and right differ all through this history in {shown}. That is taken for "
-            "normal. If it is a leak or a bias, set `offsets = false` in [stages.reconcile]."
-        )

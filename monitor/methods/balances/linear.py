@@ -14,8 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from monitor.core.arrays import Floats, Ints
-from monitor.methods.balances.elimination import Matrix, Structure, dense
+from monitor.methods.balances.elimination import LARGEST_DENSE, Matrix, Structure, dense
 from monitor.methods.balances.factors import factorise
+
+PROBES = 32
 
 
 class Fit:
@@ -33,6 +35,7 @@ class Fit:
         root = self._rooted(structure.checks)
         self._spread = np.sqrt((root * root).sum(axis=1))
         self._factor = factorise(root)
+        self._responses: dict[bytes, tuple[Floats, Floats, Floats]] = {}
 
     def adjust(self, readings: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the reconciled values, the scores and the global test's χ²."""
@@ -83,6 +86,23 @@ class Fit:
         fit_options = self._fit_options(variables)
         moves = fit_options - self.adjust(self._covary(fit_options))[1]
         return np.where(self.structure.free[:, None], 0.0, moves)
+
+    def responses(self, sigmas: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return errors with these sigmas, and what they do to the values and to the scores.
+
+        There is a column for each error or, in a large flowsheet, a few with random signs. Either
+        way the sum of squares along a row is a variance.
+        """
+        if (key := sigmas.tobytes()) not in self._responses:
+            if len(sigmas) <= LARGEST_DENSE:
+                draws = np.eye(len(sigmas))[:, sigmas > 0]
+            else:
+                signs = np.random.default_rng(0).choice([-1, 1], (len(sigmas), PROBES))
+                draws = signs / np.sqrt(PROBES)
+            errors = sigmas[:, None] * (draws if self._root is None else self._root @ draws)
+            values, scores, _ = self.adjust(np.where(self.structure.free[:, None], 0.0, errors))
+            self._responses = {key: (errors, values, scores)}
+        return self._responses[key]
 
     def noise(self, rng: np.random.Generator, count: int) -> Floats:
         """Draw the errors of so many periods."""

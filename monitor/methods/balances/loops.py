@@ -54,12 +54,12 @@ def sum_periods(
 @kernel
 def level_changes(
     values: Floats, times: Ints, columns: Ints, filled: int, period: int, levels: Floats, at: Ints
-) -> tuple[Floats, Floats]:
-    """Return each period's change of each inventory, and the seconds that it took.
+) -> tuple[Floats, Floats, Floats]:
+    """Return each period's change of each inventory, the seconds that it took, and its level.
 
     `levels` and `at` hold the reading that the period starts from, and the latest one.
     """
-    changes, spans = np.zeros((2, (filled + len(values)) // period, len(columns)))
+    changes, spans, held = np.zeros((3, (filled + len(values)) // period, len(columns)))
     for row in range(len(values)):
         for j in range(len(columns)):
             if abs(values[row, columns[j]]) < ABSURD:
@@ -69,9 +69,12 @@ def level_changes(
             if (filled + row + 1) % period == 0:
                 if not np.isnan(levels[1, j]):
                     changes[(filled + row) // period, j] = levels[1, j] - levels[0, j]
+                    held[(filled + row) // period, j] = (
+                        np.hypot(levels[0, j], levels[1, j]) / 2**0.5
+                    )
                     spans[(filled + row) // period, j] = (at[1, j] - at[0, j]) * 1e-9
                 levels[0, j], at[0, j], levels[1, j] = levels[1, j], at[1, j], np.nan
-    return changes, spans
+    return changes, spans, held
 
 
 @kernel

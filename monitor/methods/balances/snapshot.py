@@ -1,5 +1,6 @@
 """Reconciling the values that are written in a plant file."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from monitor.methods.balances.flowsheet import Flowsheet
 from monitor.methods.balances.solver import Solution, Solver, UnsolvedError
 from monitor.methods.balances.suspects import Suspects
 from monitor.plant import Plant, Tag
+from monitor.plant.tags import COVERAGE
 
 DIGITS = 12
 
@@ -60,9 +62,12 @@ def _moments(name: str, tag: Tag) -> tuple[float, float]:
     else:
         mean, (amount, share) = tag.value or 0.0, tag.spread
         sigma = amount + share * abs(mean)
+        sigma = math.hypot(sigma, (tag.tolerance[0] + tag.tolerance[1] * abs(mean)) / COVERAGE)
     if not sigma:
         problem = (
-            "A share of a zero reading is no sigma." if tag.sigma else "A value needs a sigma."
+            "A share of a zero reading is no sigma."
+            if tag.sigma or tag.accuracy
+            else "A value needs a sigma."
         )
         raise SettingError(
             ["tags", name], f"{problem} Give a number, or use `constant` if it is exact."

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -138,26 +138,62 @@ class Solver:
         return Fit(self._structure(np.isinf(sigmas).tobytes()), sigmas, self.sheet.correlation_root)
 
     def _converge(self, readings: Floats, sigmas: Floats) -> tuple[Fit, Floats]:
-        """Return the fit at the solution, and the point at which it was linearised."""
-        sheet = self.sheet
+        """Return the fit at the solution, and the point at which it was linearised.
+
+        The first steps from a rough start often cross a bound, and once held there they end in a
+        corner where streams are zero. So they count only if the solution without them does.
+        """
+        sheet, starts = self.sheet, self._starts(readings, np.isinf(sigmas))
         with np.errstate(all="ignore"):
-            for attempt, start in enumerate(
-                islice(self._starts(readings, np.isinf(sigmas)), STARTS)
-            ):
-                found = self._iterate(start, readings, sigmas, MOST_STEPS)
-                if found is None and attempt in (0, STARTS - 1):
+            first = next(starts)
+            if np.isinf(sheet.low).all() and np.isinf(sheet.high).all():
+                return self._search(chain([first], starts), readings, sigmas)
+            if loose := self._iterate(first, readings, sigmas, bounded=False):
+                inside = (sheet.low <= loose[1]) & (loose[1] <= sheet.high)
+                if (inside | ~loose[0].structure.known).all():
+                    return loose
+                first = np.clip(loose[1], sheet.low, sheet.high)
+                starts = chain(islice(self._starts(readings, np.isinf(sigmas)), 1), starts)
+            return self._search(chain([first], starts), readings, sigmas)
+
+    def _search(
+        self, starts: Iterator[Floats], readings: Floats, sigmas: Floats
+    ) -> tuple[Fit, Floats]:
+        """Take the first solution that rests on no bound, or else the best of a few."""
+        sheet = self.sheet
+        found: list[tuple[float, int, tuple[Fit, Floats]]] = []
+        for attempt, start in enumerate(islice(starts, STARTS)):
+            for interior in (False, True)[: 1 + (attempt in (0, 1, STARTS - 1))]:
+                if interior:
                     near = sheet.functions.search(start, readings, sigmas, sheet.low, sheet.high)
-                    found = self._iterate(near, readings, sigmas, MOST_STEPS, pace=0.3)
-                if found:
-                    return found
-        raise UnsolvedError(_NOT_CONVERGED)
+                    solved = self._iterate(near, readings, sigmas, pace=0.3)
+                else:
+                    solved = self._iterate(start, readings, sigmas)
+                if solved:
+                    fit, point = solved
+                    misfit = np.square((point - readings)[fit.sigma > 0] / fit.sigma[fit.sigma > 0])
+                    found.append((round(float(misfit.sum()), 4), len(found), solved))
+                    room = np.minimum(point - sheet.low, sheet.high - point)
+                    if not (room <= 1e-3 * fit.uncertainty + 1e-9).any():
+                        return min(found)[2]
+            if found and attempt:
+                break
+        if not found:
+            raise UnsolvedError(_NOT_CONVERGED)
+        return min(found)[2]
 
     def _iterate(
-        self, point: Floats, readings: Floats, sigmas: Floats, steps: int, pace: float = 1.0
+        self,
+        point: Floats,
+        readings: Floats,
+        sigmas: Floats,
+        *,
+        pace: float = 1.0,
+        bounded: bool = True,
     ) -> tuple[Fit, Floats] | None:
         sheet, free, step = self.sheet, np.isinf(sigmas), np.zeros(len(point))
         named = slice(len(sheet.names))
-        for _ in range(steps):
+        for _ in range(MOST_STEPS):
             if (tangents := sheet.functions.linearise(point + step)) is None:
                 if not step.any():
                     return None
@@ -169,7 +205,7 @@ class Solver:
             except np.linalg.LinAlgError:
                 return None
             step = fit.adjust(np.where(fit.structure.free, 0.0, readings - point)[:, None])[0][:, 0]
-            if ((point + step < sheet.low) | (point + step > sheet.high)).any():
+            if bounded and ((point + step < sheet.low) | (point + step > sheet.high)).any():
                 moved = within_bounds(fit, point + step, sheet.low, sheet.high)
                 step = (
                     np.clip(point + step, sheet.low, sheet.high) if moved is None else moved

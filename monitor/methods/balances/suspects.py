@@ -85,6 +85,15 @@ class Suspects:
         mask[self.variables[meters]] = True
         return mask
 
+    def with_dead_first(self, flag: Flag, dead: Floats) -> Flag:
+        """Narrow a new flag to a member that has just died, if that explains all of it."""
+        for key, ratio in zip(flag["members"], flag["ratios"], strict=True):
+            bias = dead[self.variables[self.place[key]]]
+            if np.isinf(bias) or (bias and 0.3 < flag["size"] * ratio / bias < 3):
+                others = {*flag["members"], *flag["rivals"]} - {key}
+                return without([flag], others, quiet=0)[0]
+        return flag
+
     def evidence(
         self, solution: Solution, readings: Floats, sigmas: Floats, flags: Sequence[Flag]
     ) -> tuple[Floats, Floats]:

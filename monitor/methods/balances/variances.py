@@ -14,7 +14,7 @@ from monitor.core.arrays import Floats
 from monitor.methods.balances.elimination import Structure
 from monitor.methods.balances.flowsheet import Flowsheet
 from monitor.methods.balances.linear import Fit
-from monitor.methods.balances.noise import mean_inflation
+from monitor.methods.balances.noise import HELD_RUN, mean_inflation
 from monitor.methods.balances.solver import standardised
 
 LAGS = (1, 2, 4, 8, 16, 32)
@@ -44,6 +44,15 @@ def own_noise(series: Floats, order: int = 1) -> Floats:
             kept = sizes[sizes <= 3 * (np.quantile(sizes, 0.9) or sizes.max())]
             sigmas[j] = np.sqrt(np.mean(kept**2) / (2 if order == 1 else 6))
     return np.asarray(sigmas)
+
+
+def held_sigma(column: Floats) -> float | None:
+    """If a value is held between analyses, return the sigma of one, from their differences."""
+    known = column[np.abs(column) > 0]
+    steps = np.diff(known)[np.diff(known) != 0]
+    if not 0 < len(steps) <= len(known) / HELD_RUN:
+        return None
+    return float(own_noise(np.cumsum(np.append(0.0, steps))[:, None])[0])
 
 
 def variogram(sheet: Flowsheet, structure: Structure, moves: Floats, own: Floats) -> Variogram:

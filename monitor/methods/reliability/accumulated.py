@@ -8,12 +8,21 @@ from monitor.core.arrays import Floats, Ints
 from monitor.core.stored import Tree
 from monitor.methods.balances.linear import Fit
 from monitor.methods.balances.solver import Solution
+from monitor.methods.balances.standing import exposure_of
 from monitor.methods.balances.suspects import Flag, Suspects
 from monitor.methods.reliability import evidence
-from monitor.methods.reliability.evidence import INFORMATION, ODDS, ONSETS, SCORE
+from monitor.methods.reliability.evidence import (
+    INFORMATION,
+    LASTING,
+    ODDS,
+    ONSETS,
+    PARTS,
+    SCORE,
+)
 from monitor.methods.reliability.identification import Case, identify
 
 PATIENCE = 10  # periods; after so many, the likeliest is named along with its rivals
+MOSTLY, SHORT_PATIENCE = 0.8, 4  # where errors mostly stand still, waiting tells little more
 # A limit of 1 / rate is a bound. With the overshoot and the second look, this one still meets it.
 SLACK = 3.0
 
@@ -29,6 +38,12 @@ class Evidence(NamedTuple):
     """Since the last period that was tested."""
     usual: Floats
     """The hazard of one period."""
+    lasting: Floats
+    reach: Floats
+    """These two as in `Exposure`."""
+    errors: Floats
+    """For each variable in turn: 1, its adjustment, its noise's variance, its standing error's
+    standard deviation, and that error's limit."""
 
 
 class Step(NamedTuple):
@@ -49,16 +64,22 @@ class Accumulated:
     def fresh(self) -> Tree:
         count = len(self.suspects.keys)
         return {
-            "kept": np.zeros((count, ONSETS, 3)),
+            "kept": np.zeros((count, ONSETS, PARTS)),
+            "since": np.zeros((ONSETS, 5 * self.suspects.sheet.size)),
             "ages": np.zeros(ONSETS, np.int64),
             "bias": np.zeros(count),
             "size": np.ones(count),
             "waited": 0,
         }
 
+    def restored(self, state: Tree) -> None:
+        """Format 1 kept nothing of standing errors."""
+        state["kept"] = np.pad(state["kept"], [(0, 0), (0, 0), (0, PARTS - state["kept"].shape[2])])
+        state.setdefault("since", self.fresh()["since"])
+
     def inspected(self, state: Tree, h: int, *, repaired_unawares: bool) -> None:
         if repaired_unawares:
-            self._wipe(state)
+            self.wipe(state)
         state["kept"][h] = state["bias"][h] = 0.0
 
     def step(
@@ -78,7 +99,7 @@ class Accumulated:
         out = np.zeros((count, len(flagged))), np.zeros(count), np.zeros((count, len(flags)))
         taken, shares = evidence.accumulate(
             tuple(part[:count] for part in data),  # type: ignore[arg-type]
-            (state["kept"], state["ages"], state["bias"], state["size"]),
+            (state["kept"], state["since"], state["ages"], state["bias"], state["size"]),
             (leaders, followed, flagged),
             self.worth,
             self.limit,
@@ -117,31 +138,53 @@ class Accumulated:
             return []
         before = (total[best] - scores[best]) / (weight[best] - information[best])
         now, unit = scores[best] / information[best], (information[best] * self.worth[1]) ** -0.5
-        flags = []
-        if not (spike := abs(now - before) > 4 * unit and now / before < 0.5):
-            prior = priors[:, onset] / priors[:, onset].sum()
-            case = Case(total * worth[onset], weight * worth[onset], state["size"], prior, order)
-            flags = identify(case, fit, self.suspects, patient=state["waited"] < PATIENCE)
+        if abs(now - before) > 4 * unit and now / before < 0.5:  # a spike
+            self.wipe(state)
+            return []
+        prior, patience = priors[:, onset] / priors[:, onset].sum(), PATIENCE
+        case = Case(
+            total * worth[onset], weight * worth[onset], state["size"], prior, order, 0 * prior
+        )
+        if kept[:, onset, LASTING].any():
+            fit, found, reach = self._refit(state["since"][onset], worth[onset], fit)
+            variables = self.suspects.variables
+            parts = found[variables], fit.information[variables]
+            case = Case(*parts, state["size"], prior, order, reach[variables])
+            if kept[best, onset, LASTING] > MOSTLY * weight[best]:
+                patience = SHORT_PATIENCE
+        flags = identify(case, fit, self.suspects, patient=state["waited"] < patience)
         for flag in flags:
             members = [self.suspects.place[key] for key in flag["members"]]
-            own = flag["memory"][0] / worth[onset]
+            own = flag["memory"][0] * weight[members[0]] / case.information[members[0]]
             odds = float(kept[members, onset, ODDS].sum())
             flag["memory"] = _memory(flag["size"], own, state["ages"][onset], odds)
-        if flags or spike:
-            self._wipe(state)
+        if flags:
+            self.wipe(state)
         return flags
+
+    def _refit(self, sums: Floats, worth: float, fit: Fit) -> tuple[Fit, Floats, Floats]:
+        """Reconcile the mean since an onset, in which noise weighs less than in one period.
+
+        Return the fit, its scores, and their reach.
+        """
+        count, *parts = sums.reshape(5, -1)
+        moves, noise, standing, limits = np.array(parts) / count
+        sigmas = np.sqrt(noise / count / worth + standing**2)
+        fit = Fit(fit.structure, sigmas, self.suspects.sheet.correlation_root)
+        scores = fit.adjust(np.where(fit.structure.free, 0.0, moves)[:, None])[1][:, 0]
+        return fit, scores, exposure_of(fit, standing, limits, 0 * standing).reach
 
     def _worth_of_onsets(self, state: Tree) -> Floats:
         return np.asarray(self.worth[np.minimum(state["ages"], len(self.worth) - 1)])
 
-    def _wipe(self, state: Tree) -> None:
+    def wipe(self, state: Tree) -> None:
         """Forget evidence that a fault has tainted. What had cleared a meter still counts."""
         kept, ratios = state["kept"], np.zeros(ONSETS)
         worth = self._worth_of_onsets(state)
         for h, size in enumerate(state["size"]):
             top = evidence.weigh(kept[h], worth, size, ratios)
             kept[h, :, ODDS] *= np.minimum(ratios * np.exp(min(top, 300.0)), 1.0)
-        kept[:, :, SCORE] = kept[:, :, INFORMATION] = state["waited"] = 0
+        kept[:, :, :ODDS] = kept[:, :, LASTING:] = state["since"][:] = state["waited"] = 0
 
 
 def _memory(size: float, information: float, periods: int, odds: float) -> list[float]:

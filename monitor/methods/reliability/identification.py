@@ -30,6 +30,8 @@ class Case(NamedTuple):
     """Its share of all faults."""
     order: Ints
     """The hypotheses that can be seen, the likeliest alone first."""
+    reach: Floats
+    """The largest z that meters within their accuracy can bring about."""
 
 
 def identify(case: Case, fit: Fit, suspects: Suspects, *, patient: bool) -> list[Flag]:
@@ -60,7 +62,8 @@ def identify(case: Case, fit: Fit, suspects: Suspects, *, patient: bool) -> list
     inverse = np.linalg.inv(correlations[np.ix_(chosen, chosen)])
     flags = []
     for i, joint, variance in zip(chosen, inverse @ z[chosen], inverse.diagonal(), strict=True):
-        if (patient and each[i] < SURE) or abs(joint) < 3 * np.sqrt(variance):
+        least = max(3.0, case.reach[heads[i]])
+        if (patient and each[i] < SURE) or abs(joint) < least * np.sqrt(variance):
             continue
         members, odds = _ranked(
             alike[i], case.prior, typical, joint, variance, len(suspects.meters)

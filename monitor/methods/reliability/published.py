@@ -32,6 +32,12 @@ class Published:
             "indicated": np.zeros((3, count), bool),
         }
 
+    def restored(self, state: Tree) -> None:
+        """Its state is as it was in format 1."""
+
+    def wipe(self, state: Tree) -> None:
+        state["indicated"][:] = False
+
     def inspected(self, state: Tree, h: int, *, repaired_unawares: bool) -> None:
         state["indicated"][:, h] = state["bias"][h] = 0
 

@@ -46,14 +46,15 @@ def test_the_odds_sum_over_every_onset():
     count, hazard = evidence.ONSETS - 2, 1e-3
     scores, ones = np.random.default_rng(0).normal(0.7, 1, (count, 1)), np.ones((count, 1))
     memory = (
-        np.zeros((1, evidence.ONSETS, 3)),
+        np.zeros((1, evidence.ONSETS, evidence.PARTS)),
+        np.zeros((evidence.ONSETS, 0)),
         np.zeros(evidence.ONSETS, int),
         np.zeros(1),
         np.ones(1),
     )
     out = np.zeros((count, 1)), np.zeros(count), np.zeros((count, 0))
     no_flags = np.zeros(0, int), np.zeros((0, 8)), np.zeros(1, bool)
-    data = scores, ones, 2 * ones, hazard * ones, hazard * ones
+    data = scores, ones, 2 * ones, hazard * ones, hazard * ones, 0 * ones, 0 * ones, ones
     evidence.accumulate(data, memory, no_flags, np.ones(2000), np.inf, out)
     odds = 0.0
     for n in range(1, count + 1):
