@@ -7,11 +7,14 @@ import tomllib
 import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from connectors.mqtt.settings import MqttSettings
 from monitor.core.errors import InputError, blaming
 from monitor.model import Model
 from monitor.plant import Plant
+from monitor.plant.components import with_components
+from monitor.plant.unit import Name
 from monitor.stages.registry import make_stages
 
 MAX_BYTES = 16 * 2**20
@@ -22,6 +25,10 @@ _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\
 class PlantFileSettings(Plant):
     """One unit: its tags, balances and stages, and how it is connected."""
 
+    streams: str | None = None
+    """A stream table in CSV or xlsx, relative to the plant file, that gives tags and balances."""
+    components: tuple[Name, ...] = ()
+    """Components to balance at each node, where tags such as F1_Cu give the streams' shares."""
     mqtt: MqttSettings | None = None
     """Where samples come from and events go. `run` needs it."""
 
@@ -34,6 +41,8 @@ class PlantFile:
     plant: Plant
     mqtt: MqttSettings | None = None
     """Kept apart from the plant, so that it never reaches a model, which people pass around."""
+    ends: tuple[str, ...] = ()
+    """The nodes of its stream table that have no balance."""
 
     def beside(self, name: str) -> Path:
         """Resolve a path that the plant file gives."""
@@ -63,11 +72,28 @@ def read_plant(path: Path) -> PlantFile:
             f"{path}: It is empty: it sets nothing. `plantwatch init` writes one from your data."
         )
     with blaming(path):
-        table = {"name": path.stem} | table
+        table, ends = _with_streams(path, {"name": path.stem} | table)
         whole = PlantFileSettings.parse(table)
         plant = Plant.parse({key: table[key] for key in table if key in Plant.model_fields})
+        plant = with_components(plant, whole.components) if whole.components else plant
         make_stages(plant)
-    return PlantFile(path, plant, whole.mqtt)
+    return PlantFile(path, plant, whole.mqtt, ends=ends)
+
+
+def _with_streams(path: Path, table: dict[str, Any]) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """Lay the plant file's tags and balances over those of its stream table."""
+    tags, balances = table.get("tags", {}), table.get("balances", {})
+    if not (isinstance(table.get("streams"), str) and type(tags) is type(balances) is dict):
+        return table, ()
+    from connectors.files.streams import read_streams  # loads pyarrow
+
+    reading = Plant.parse({"input": table.get("input", {})}).input
+    found = read_streams(path.parent / Path(table["streams"]).expanduser(), reading.encoding)
+    merged = found.tags | {
+        name: found.tags.get(name, {}) | tag if isinstance(tag, dict) else tag
+        for name, tag in tags.items()
+    }
+    return table | {"tags": merged, "balances": found.balances | balances}, tuple(found.ends)
 
 
 def read_model(path: Path) -> Model:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from monitor.core.errors import InputError
 from monitor.plant import steam
-from monitor.plant.equations import RATE, Expression, Operation, evaluate, names, terms
+from monitor.plant.equations import RATE, Expression, Operation, evaluate, inventories, names, terms
 from monitor.plant.units import Unit, amount_of, parse_unit
 
 _STEAM_ARGUMENTS = (("pressure", "bar"), ("temperature", "°C"))
@@ -73,6 +73,19 @@ def mixed_units(expression: Expression, units: Mapping[str, str]) -> Iterator[tu
     for part in parts:
         for operand in part.operands if isinstance(part, Operation) else ():
             yield from mixed_units(operand, units)
+
+
+def scales_a_rate(expression: Expression) -> bool:
+    """Whether an inventory's rate stands in one term with the seconds in a minute, hour or day."""
+
+    def numbers(part: Expression) -> Iterator[Expression]:
+        for operand in part.operands if isinstance(part, Operation) else ():
+            yield from numbers(operand) if isinstance(operand, Operation) else [operand]
+
+    return any(
+        any(inventories(term)) and {60, 3600, 86_400} & set(numbers(term))
+        for _, term in terms(expression)
+    )
 
 
 def _quantity(expression: Expression, units: Mapping[str, str]) -> _Quantity:

@@ -74,7 +74,7 @@ class Accounts:
             moment = until
 
     def shifts(self, state: Tree) -> list[str]:
-        """Return each shift as JSON text, which is cheap to save and to hand on, for `table`."""
+        """Return each shift as JSON text, which is cheap to save and to hand on."""
         if not state["open"]:
             return list(state["closed"])
         sums = [[float(f"{x:.12g}") for x in column] for column in state["sums"].T.tolist()]
@@ -126,7 +126,7 @@ def _items(sheet: Flowsheet) -> Iterator[list[Any]]:
         yield ["loss", name, *(total_unit(term, units) or (plain, 0.0))]
 
 
-def table(shifts: Iterable[str], zone: str) -> Iterator[dict[str, Any]]:
+def accounting_table(shifts: Iterable[str], zone: str) -> Iterator[dict[str, Any]]:
     """Yield the rows of each day, and then those of its shifts. Uncertainties are ± at 95%."""
     records = sorted(map(json.loads, shifts), key=lambda record: (record["day"], record["from"]))
     for (day, start, until), same_day in groupby(records, lambda record: record["day"]):

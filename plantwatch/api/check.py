@@ -16,6 +16,8 @@ from monitor.methods.balances.noise import Noise
 from monitor.methods.balances.suspects import Suspects
 from monitor.model import Model
 from monitor.plant import Plant, Settings
+from monitor.plant.conversion import mixed_units, scales_a_rate
+from monitor.plant.equations import Operation
 from monitor.stages.balancing import shared_settings
 from monitor.stages.registry import BUILT_IN, make_stages, stage_type
 
@@ -33,7 +35,31 @@ def check(plant: str | os.PathLike[str]) -> dict[str, Any]:
             "stages": list(make_stages(unit)),
             "model": status,
             "balances": _balances(sheet, learned_noise(model)) if sheet.equations else None,
+            "warnings": _warnings(file, sheet),
         }
+
+
+def _warnings(file: PlantFile, sheet: Flowsheet) -> list[str]:
+    plant, found = sheet.plant, []
+    for name, equation in sheet.expressions.items():
+        if plant.convert_units:
+            if scales_a_rate(Operation("+", plant.equations.get(name, ()))):
+                found.append(
+                    f"Balance {name} multiplies a rate() by a number. With `convert_units` the "
+                    "seconds are converted already: remove the number if that is what it is for."
+                )
+        elif pair := next(mixed_units(equation, plant.units), None):
+            shown = listing(f"{tag} in {plant.units[tag]}" for tag in pair)
+            found.append(
+                f"Balance {name} takes {shown} as they stand. Set `convert_units = true`, or "
+                "write the factor."
+            )
+    if file.ends:
+        found.append(
+            f"The stream table's {listing(file.ends, 30)} only give or only take, so they have no "
+            "balance. Check that none is a misspelt node."
+        )
+    return found
 
 
 def model_status(file: PlantFile) -> tuple[Model | None, dict[str, Any]]:

@@ -51,6 +51,12 @@ class Control:
         """Return the instruments in the order to inspect them."""
         return self._list("instruments", unit=unit)
 
+    def accounts(
+        self, unit: str | None = None, *, since: str | None = None, until: str | None = None
+    ) -> list[Json]:
+        """Return the accounting table, from and until these days, written like "2025-03-12"."""
+        return self._list("accounts", unit=unit, until=until, **{"from": since})  # type: ignore[arg-type]
+
     def events(
         self, unit: str | None = None, limit: int = 100, *, audit: bool = False
     ) -> list[Json]:

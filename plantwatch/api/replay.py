@@ -8,15 +8,17 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from connectors.accounts import FORMATS, write_accounts
 from connectors.files import Table, open_table
 from connectors.plantfile import read_plant
 from monitor.core.actions import Inspection
-from monitor.core.errors import InputError, blaming, suggest
+from monitor.core.errors import InputError, blaming, listing, suggest
 from monitor.core.samples import fold, locate
 from monitor.core.times import format_duration
 from monitor.model import Model
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
+from monitor.stages.accounts import accounting_table
 from plantwatch.api.arguments import (
     PathLike,
     Progress,
@@ -106,12 +108,25 @@ def replay(
     summary = {"unit": unit.name, "timezone": unit.timezone, **tally.summary()}
     summary |= {"stages": pipeline.summary(), "input": table.summary()}
     summary["warnings"] = _warnings(summary, unit, table, checks, pipeline.last_time or 0)
+    accounts = _write_accounts(summary, unit, folder)
     if labels:
         summary["scores"] = scorer.summary()
     write_summary(summary, folder)
     if page:
-        page.write(folder / _REPORT, summary)
+        page.write(folder / _REPORT, summary, accounts)
     return Replay(folder, summary)
+
+
+def _write_accounts(summary: dict[str, Any], plant: Plant, folder: Path) -> list[dict[str, Any]]:
+    """Move the accounting table out of the summary, into files of its own."""
+    shifts = summary["stages"].get("reconcile", {}).pop("accounts", [])
+    rows = list(accounting_table(shifts, plant.timezone)) if summary["input"]["timed"] else []
+    for path in (folder / f"accounts.{ending}" for ending in FORMATS):
+        if rows:
+            write_accounts(rows, path)
+        else:
+            path.unlink(missing_ok=True)
+    return rows
 
 
 def _ignoring(plant: Plant, labels: str | None, *, ignore: bool) -> Plant:
@@ -152,6 +167,13 @@ def _warnings(
         found.append(
             f"The data has a sample every {format_duration(table.period)}, but the sample period "
             f"is {format_duration(plant.period)}. Limits and delays hold only at that period."
+        )
+    balances = summary["stages"].get("reconcile") or summary["stages"].get("bayes") or {}
+    if doubted := balances.get("standing_sigmas"):
+        found.append(
+            f"The readings of {listing(doubted)} are held, or scatter far less than their sigma. "
+            "The balances take it for an error that stands still. Write a data sheet's figure as "
+            "`accuracy`."
         )
     if late := sum(check.time > end for check in checks):
         found.append(f"{late} of the inspections come after the last sample, and were not applied.")

@@ -4,16 +4,19 @@ import asyncio
 import json
 import time
 from collections.abc import Callable
+from datetime import date
 from typing import Annotated, Any, TypeVar
 
 from aiohttp import web
 from pydantic import Field, StrictBool
 
+from connectors.accounts import FORMATS
 from connectors.metrics import CONTENT_TYPE, exposition
 from monitor.core.actions import Action, Inspection, Verb
 from monitor.core.errors import InputError
 from monitor.core.times import iso
 from monitor.plant import Duration, Settings
+from monitor.stages.accounts import accounting_table
 from plantwatch.service import views
 from plantwatch.service.engine import Engine
 from plantwatch.service.fleet import Fleet
@@ -121,7 +124,32 @@ async def trends(request: web.Request) -> web.Response:
 @routes.get("/api/v1/stages")
 async def stages(request: web.Request) -> web.Response:
     unit = _one(request)
-    return _answer(unit=unit.name, stages=unit.worker.snapshot.stages)
+    found = {
+        name: {key: value for key, value in summary.items() if key != "accounts"}
+        for name, summary in unit.worker.snapshot.stages.items()
+    }
+    return _answer(unit=unit.name, stages=found)
+
+
+@routes.get(r"/api/v1/accounts{ending:(\.csv|\.xlsx)?}")
+async def accounts(request: web.Request) -> web.Response:
+    snapshot, ending = _one(request).worker.snapshot, request.match_info["ending"][1:]
+    if "reconcile" not in snapshot.stages:
+        raise InputError("This unit keeps no accounts. They need balances and the reconcile stage.")
+    first, last = _day(request, "from") or date.min, _day(request, "until") or date.max
+
+    def gather() -> web.Response:
+        shifts = snapshot.stages["reconcile"].get("accounts", [])
+        every = accounting_table(shifts, snapshot.plant.timezone)
+        rows = [row for row in every if first <= date.fromisoformat(row["day"]) <= last]
+        if not ending:
+            return _answer(unit=snapshot.plant.name, accounts=rows)
+        write, kind = FORMATS[ending]
+        saved = f'attachment; filename="accounts.{ending}"'
+        headers = {"Content-Type": kind, "Content-Disposition": saved}
+        return web.Response(body=write(rows), headers=headers)
+
+    return await _aside(request, gather)
 
 
 @routes.get("/api/v1/{list:events|audit}")
@@ -195,6 +223,13 @@ def _number(request: web.Request, name: str) -> int:
     if not text.isdecimal() or len(text) > 18:
         raise InputError(f"{name}: It should be a whole number, but it is {text[:60]!r}.")
     return int(text)
+
+
+def _day(request: web.Request, name: str) -> date | None:
+    try:
+        return date.fromisoformat(text) if (text := request.query.get(name, "")) else None
+    except ValueError:
+        raise InputError(f"{name}: Write a day like 2025-03-12, not {text[:60]!r}.") from None
 
 
 async def _body(request: web.Request, kind: type[Body]) -> Body:

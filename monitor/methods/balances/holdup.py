@@ -157,8 +157,11 @@ def _follow_check(sides: Floats, imbalance: float, period: float, kept: Floats) 
         most = abs(usual) + 2 * abs(slope) + 3 * np.sqrt(sides[:, 2:].sum())
         excess = min(max(excess, usual - most), usual + most)
     kept[_TAUGHT] += 1
-    kept[_PRODUCTS] = FORGETTING * kept[_PRODUCTS] + slope * excess
-    kept[_SQUARES] = FORGETTING * kept[_SQUARES] + slope * slope
+    # A fault moves one side alone, so a period counts as far as both sides move.
+    left, right = np.abs(sides[0, :2]).max(), np.abs(sides[1, :2]).max()
+    weight = (min(left, right) / (max(left, right) + 1e-300)) ** 2
+    kept[_PRODUCTS] = FORGETTING * kept[_PRODUCTS] + weight * slope * excess
+    kept[_SQUARES] = FORGETTING * kept[_SQUARES] + weight * slope * slope
     if kept[_SQUARES]:  # only as much of it as is more than noise
         doubt = 3 * np.sqrt(kept[_SQUARES] * sides[:, 2:].sum())
         kept[_LAG] = max(abs(kept[_PRODUCTS]) - doubt, 0.0) / kept[_SQUARES]

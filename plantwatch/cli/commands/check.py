@@ -42,6 +42,8 @@ def command(
         _say_limits(result["balances"])
     else:
         terminal.say("There are no balances, so no meter is checked against the others.")
+    for warning in result["warnings"]:
+        terminal.warn(warning)
     if ready:
         terminal.suggest_next("try it on history", "replay", "DATA", "-c", plant, "-o", "results")
     else:
@@ -75,6 +77,8 @@ def _show_table(balances: dict[str, Any]) -> None:
     else:
         samples = f"{balances['period']} sample{'s' * (balances['period'] > 1)}"
         terminal.say(f"The smallest bias shows in 9 of 10 single periods of {samples}.")
+        if any(tag["accuracy"] for tag in balances["tags"].values()):
+            terminal.say("Sigmas include the meters' accuracy, which no longer period reduces.")
 
 
 def _say_limits(balances: dict[str, Any]) -> None:

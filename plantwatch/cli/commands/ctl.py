@@ -193,6 +193,24 @@ def instruments(call: Call, unit: Unit = None) -> None:
 
 @command.command()
 @_with_call
+def accounts(
+    call: Call,
+    unit: Unit = None,
+    since: Annotated[str | None, typer.Option("--from", help="The first day: 2025-03-12.")] = None,
+    until: Annotated[str | None, typer.Option(help="The last day.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="A .csv or .xlsx file for the table.")
+    ] = None,
+) -> None:
+    """Show the measured and reconciled totals of each day and shift."""
+    from plantwatch.cli.accounts import print_accounts
+
+    rows = call.service.accounts(unit, since=since, until=until)
+    print_accounts(rows, output, as_json=call.as_json)
+
+
+@command.command()
+@_with_call
 def events(call: Call, unit: Unit = None, limit: Limit = 20) -> None:
     """List the latest events, the oldest first."""
     found = call.service.events(unit, limit)[::-1]

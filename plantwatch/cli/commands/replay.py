@@ -51,6 +51,7 @@ def command(
     """Run the monitor over history, as it would have run live."""
     from plantwatch.api.replay import replay
     from plantwatch.api.replay_many import replay_many
+    from plantwatch.cli.accounts import print_balances
     from plantwatch.cli.summaries import print_replay, print_replays
 
     plants = plants or []
@@ -74,6 +75,7 @@ def command(
         terminal.print_json(result.summary)
         return
     print_replay(result)
+    print_balances(result)
     if plants:
         terminal.suggest_next("watch the unit live", "run", plants[0])
     else:
