@@ -29,7 +29,7 @@ def pipe(inlet="a", **keys):
 def flowing(plant, start, days=3):
     times = to_nanoseconds(datetime.fromisoformat(start)) + np.arange(144 * days) * 600 * SECOND
     noise = np.random.default_rng(0).normal(size=(len(times), 2))
-    return Samples(plant.inputs, times, [101.0, 99.0] + noise)
+    return Samples(plant.inputs, times, np.array([101.0, 99.0]) + noise)
 
 
 def rows_of(pipeline):

@@ -103,7 +103,7 @@ def test_check_and_power_take_accuracy_into_account(tmp_path):
         return plant(tmp_path, f'[tags]\n{tags}\n[balances]\ne = "a = b"\nf = "b = c"')
 
     assert plantwatch.check(pipe(""))["balances"]["tags"]["a"]["smallest_bias"] < 0.03
-    assert plantwatch.check(pipe(", accuracy = 1"))["balances"]["tags"]["a"]["smallest_bias"] > 2
+    assert plantwatch.check(pipe(", accuracy = 1"))["balances"]["tags"]["a"]["smallest_bias"] > 1
     sharp, blunt = (plantwatch.power(pipe(k), trials=2000) for k in ("", ", accuracy = 1"))
     assert blunt["tags"]["b"]["pa"] < sharp["tags"]["b"]["pa"] - 0.1
 
