@@ -43,6 +43,8 @@ class PlantFile:
     """Kept apart from the plant, so that it never reaches a model, which people pass around."""
     ends: tuple[str, ...] = ()
     """The nodes of its stream table that have no balance."""
+    empty: bool = False
+    """Whether it sets nothing at all."""
 
     def beside(self, name: str) -> Path:
         """Resolve a path that the plant file gives."""
@@ -67,17 +69,14 @@ def read_plant(path: Path) -> PlantFile:
         raise InputError(f"{path}: It is not valid TOML: {error}. {hint}") from None
     except RecursionError:
         raise InputError(f"{path}: Its tables or lists are nested too deeply.") from None
-    if not table:
-        raise InputError(
-            f"{path}: It is empty: it sets nothing. `plantwatch init` writes one from your data."
-        )
+    empty = not table
     with blaming(path):
         table, ends = _with_streams(path, {"name": path.stem} | table)
         whole = PlantFileSettings.parse(table)
         plant = Plant.parse({key: table[key] for key in table if key in Plant.model_fields})
         plant = with_components(plant, whole.components) if whole.components else plant
         make_stages(plant)
-    return PlantFile(path, plant, whole.mqtt, ends=ends)
+    return PlantFile(path, plant, whole.mqtt, ends=ends, empty=empty)
 
 
 def _with_streams(path: Path, table: dict[str, Any]) -> tuple[dict[str, Any], tuple[str, ...]]:

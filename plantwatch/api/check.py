@@ -25,6 +25,10 @@ from monitor.stages.registry import BUILT_IN, make_stages, stage_type
 def check(plant: str | os.PathLike[str]) -> dict[str, Any]:
     """Validate a plant file, and say what its model is worth and what its balances can see."""
     file = read_plant(Path(plant))
+    if file.empty:
+        raise InputError(
+            f"{file.path}: It is empty: it sets nothing. `plantwatch init` writes one from data."
+        )
     with blaming(file.path):
         model, status = model_status(file)
         unit = model.settle(file.plant) if model else file.plant

@@ -108,16 +108,16 @@ def replay(
     summary = {"unit": unit.name, "timezone": unit.timezone, **tally.summary()}
     summary |= {"stages": pipeline.summary(), "input": table.summary()}
     summary["warnings"] = _warnings(summary, unit, table, checks, pipeline.last_time or 0)
-    accounts = _write_accounts(summary, unit, folder)
+    _write_accounts(summary, unit, folder)
     if labels:
         summary["scores"] = scorer.summary()
     write_summary(summary, folder)
     if page:
-        page.write(folder / _REPORT, summary, accounts)
+        page.write(folder / _REPORT, summary)
     return Replay(folder, summary)
 
 
-def _write_accounts(summary: dict[str, Any], plant: Plant, folder: Path) -> list[dict[str, Any]]:
+def _write_accounts(summary: dict[str, Any], plant: Plant, folder: Path) -> None:
     """Move the accounting table out of the summary, into files of its own."""
     shifts = summary["stages"].get("reconcile", {}).pop("accounts", [])
     rows = list(accounting_table(shifts, plant.timezone)) if summary["input"]["timed"] else []
@@ -126,7 +126,6 @@ def _write_accounts(summary: dict[str, Any], plant: Plant, folder: Path) -> list
             write_accounts(rows, path)
         else:
             path.unlink(missing_ok=True)
-    return rows
 
 
 def _ignoring(plant: Plant, labels: str | None, *, ignore: bool) -> Plant:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from connectors.accounts import Rows, write_accounts
 from plantwatch.cli import terminal
 from plantwatch.cli.balances import number
-from replay.report.flows import tested_share
+from replay.coverage import tested_share
 
 if TYPE_CHECKING:
     from plantwatch.api.replay import Replay

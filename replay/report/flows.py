@@ -1,25 +1,25 @@
 """Measured and reconciled values over a replay."""
 
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container
 from itertools import groupby
 
 import numpy as np
 
-from monitor.core.errors import listing
 from monitor.pipeline import Outcome, Pipeline
-from monitor.stages.accounts import WHOLE_DAY
+from monitor.stages.accounts import WHOLE_DAY, accounting_table
 from monitor.stages.balancing import shared_settings
 from replay.report.charts import Json, axis, series, tag_trend
 from replay.report.thinning import Envelope
-from replay.sentences import Summary, counted, percent
 
 MOST_ACCOUNT_ROWS = 1500
 MOST_CHARTS = 12
 _BINS = 1024
 
 
-def by_day(rows: Sequence[Json]) -> Json:
+def by_day(pipeline: Pipeline) -> Json:
     """Group the accounting table by day and shift, the latest days first, as many as fit."""
+    shifts = pipeline.stages["reconcile"].summary()["accounts"]
+    rows = accounting_table(shifts, pipeline.plant.timezone)
     days, room = [], MOST_ACCOUNT_ROWS
     grouped = [list(group) for _, group in groupby(rows, lambda row: row["day"])]
     for day in reversed(grouped):
@@ -28,24 +28,6 @@ def by_day(rows: Sequence[Json]) -> Json:
         if (room := room - len(day)) <= 0:
             break
     return {"days": days, "more": len(grouped) - len(days)}
-
-
-def tested_share(summary: Summary) -> Iterator[str]:
-    """Say in how many periods the balances were tested, and why not in the others."""
-    found = summary["stages"].get("bayes") or summary["stages"].get("reconcile")
-    if not found:
-        return
-    if not found["periods"]:
-        yield "The balances were never tested: no period was complete."
-        return
-    words = {"unsteady": "in transit", "shut": "shut", "no_readings": "with no readings"}
-    why = listing(f"{n:,} {words.get(reason, reason)}" for reason, n in found["skipped"].items())
-    share, periods = percent(100 * found["tested"]), counted(found["periods"], "period")
-    yield f"The balances were tested in {share} of {periods}" + (f" ({why})." if why else ".")
-    shares = found["tested_by_balance"]
-    if less := [name for name, own in shares.items() if own < 0.9 * found["tested"]]:
-        shown = listing(f"{name} ({percent(100 * shares[name])})" for name in less)
-        yield f"Tested less often: {shown}."
 
 
 class Flows:

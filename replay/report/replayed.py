@@ -1,6 +1,6 @@
 """The report of a replay, gathered while it streams."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +10,12 @@ from monitor.core.times import SECOND, format_duration
 from monitor.pipeline import Outcome, Pipeline
 from monitor.stages.operation import GAP
 from replay import sentences
+from replay.coverage import tested_share
 from replay.report import document
 from replay.report.charts import Json, axis, moment, score_trend, series, tag_trend, trend
 from replay.report.episodes import Episodes
 from replay.report.evidence import evidence
-from replay.report.flows import Flows, by_day, tested_share
+from replay.report.flows import Flows, by_day
 from replay.report.thinning import MOST_SPANS, Envelope, Spans
 from replay.sentences import Summary, counted
 
@@ -92,7 +93,7 @@ class ReplayReport:
         for gap in gaps[steps[gaps] > GAP * period]:
             self._gaps.add(times[gap] // 10**6 + 1000 * period, times[gap + 1] // 10**6)
 
-    def write(self, path: Path, summary: Summary, accounts: Sequence[Json] = ()) -> None:
+    def write(self, path: Path, summary: Summary) -> None:
         pipeline, plant, found = self._pipeline, self._plant, self._episodes
         span = [moment(summary["from"]), moment(summary["until"])]
         episodes = found.finish(span[1])
@@ -119,7 +120,7 @@ class ReplayReport:
             crowded=found.kinds["raised"] > MOST_SPANS,
             thinned=self._envelope.width,
             flows=self._flows.finish(alarmed) if self._flows else None,
-            accounts=by_day(accounts),
+            accounts=by_day(pipeline) if self._flows and summary["input"]["timed"] else None,
             missing=self._missing_by_tag(),
             gaps=(self._gap_count, self._lost),
             **self._trends(),

@@ -11,14 +11,15 @@ from scipy.signal import lfilter
 from monitor.alarms.events import Event
 from monitor.core.arrays import Floats
 from monitor.core.samples import Samples
-from monitor.core.times import SECOND
+from monitor.core.times import DAY, SECOND
 from monitor.fitting import fit_model
 from monitor.methods.balances.elimination import dense
 from monitor.methods.balances.flowsheet import Flowsheet
 from monitor.methods.balances.suspects import INSTRUMENT, LEAK
 from monitor.model import Model
-from monitor.pipeline import Pipeline
+from monitor.pipeline import Outcome, Pipeline
 from monitor.plant import Plant
+from monitor.plant.tags import COVERAGE
 
 CLEAN, FAULTY = 20, 20  # samples before and after a fault begins
 SIZES = 2.0, 7.0  # sigmas
@@ -106,14 +107,59 @@ class Trials:
     def _flags(self, samples: Samples) -> list[Event]:
         pipeline, fresh = self._start
         pipeline.restore(fresh)
-        outcome = pipeline.update(samples)
-        if outcome.failures:
-            raise outcome.failures[0][1]
-        return [
-            event
-            for event in outcome.events
-            if event.kind in ("raised", "suppressed") and event.category in ("instrument", "leak")
-        ]
+        return _flags_in(pipeline.update(samples))
+
+
+@dataclass
+class StandingTrials:
+    """A linear plant whose load swings daily, and whose meters each have a standing error.
+
+    Its tags have a true `value`, and a `sigma` and an `accuracy` that are shares.
+    """
+
+    plant: Plant
+    rng: np.random.Generator
+    swing: float = 0.3
+
+    def __post_init__(self) -> None:
+        tags, sheet = self.plant.tags.values(), Flowsheet(self.plant)
+        self.noise = np.array([tag.spread[1] for tag in tags])
+        self.accuracy = np.array([tag.tolerance[1] for tag in tags])
+        self.truth = np.array([tag.value for tag in tags], np.float64)
+        self.balances = dense(sheet.plain_checks)[:, : len(tags)]
+        self.day = round(DAY / self.plant.period)
+
+    def errors(self) -> Floats:
+        return np.asarray(self.accuracy * self.rng.uniform(-1, 1, len(self.accuracy)))
+
+    def samples(self, errors: Floats, start: int, rows: int) -> Samples:
+        numbers = start + np.arange(rows)
+        true = np.outer(1 + self.swing * np.sin(2 * np.pi * numbers / self.day), self.truth)
+        values = true * (1 + errors + self.noise * self.rng.normal(size=true.shape))
+        times = 1_700_000_000 * SECOND + numbers * round(self.plant.period * SECOND)
+        return Samples(self.plant.inputs, times, values)
+
+    def alarms(self, samples: Samples, model: Model | None = None) -> list[Event]:
+        return _flags_in(Pipeline(self.plant, model).update(samples))
+
+    def measurement_test(self, samples: Samples, period: int) -> Floats:
+        """Return the classical |z| by period and meter, with accuracy and noise as one sigma."""
+        means = samples.values.reshape(-1, period, len(self.truth)).mean(axis=1)
+        shares = np.hypot(self.accuracy / COVERAGE, self.noise / np.sqrt(period))
+        weighted = self.balances * self.truth * shares
+        information = self.balances.T @ np.linalg.solve(weighted @ weighted.T, self.balances)
+        load = means.sum(axis=1, keepdims=True) / self.truth.sum()
+        return np.asarray(np.abs(means / load @ information) / np.sqrt(information.diagonal()))
+
+
+def _flags_in(outcome: Outcome) -> list[Event]:
+    if outcome.failures:
+        raise outcome.failures[0][1]
+    return [
+        event
+        for event in outcome.events
+        if event.kind in ("raised", "suppressed") and event.category in ("instrument", "leak")
+    ]
 
 
 def _causes(flag: Event) -> set[str]:
