@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from connectors.files.cells import CellKinds, distinct
+from connectors.files.choice import best_time
 from connectors.files.clocks import NO_TIME, TimeColumn
 from connectors.files.columns import known_names
 from connectors.files.counts import RowCounts
@@ -11,7 +12,7 @@ from connectors.files.formats import open_sheet
 from connectors.files.reader import filled
 from connectors.files.sheet import Sheet
 from connectors.files.terms import named
-from connectors.files.timing import best_time, find_times
+from connectors.files.timing import find_times
 from connectors.files.zones import Zone
 from connectors.readings import vocabulary
 from connectors.readings.values import parse_value

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -49,11 +50,11 @@ class Layout:
     labels: list[Series] = field(default_factory=list)
     """The series that classify the rows. They are read, to score a replay, and are no tags."""
 
-    @property
+    @cached_property
     def times(self) -> list[TimeColumn]:
         return list({id(s.time): s.time for s in self.series if s.time}.values())
 
-    @property
+    @cached_property
     def kind(self) -> str:
         if any(series.tag is not None or series.keys for series in self.series[:1]):
             return "long"
@@ -78,20 +79,30 @@ class Columns:
     def counts_rows(self, column: int) -> bool:
         """Whether it goes up by one with each row, and its name or its place says why."""
         name = self.sheet.names[column]
-        if not self.sheet.named or name in ("I", "N", "NO") or not self.is_whole(column):
+        parts = terms.words(name)
+        titled = (
+            not term(name) or _COUNTER.fullmatch(term(name)[:24]) or re.search("[#№]|^N[°º]", name)
+        )
+        worded = (
+            any(len(word) > 1 and word in terms.NUMBERING for word in parts)
+            and "level" not in parts
+        )
+        if (
+            not self.sheet.named
+            or name in ("I", "N", "NO")
+            or not (titled or worded or column == 0)
+        ):
+            return False
+        if not self.is_whole(column):
             return False
         if not name and (column == 0 or self.sheet.line_word == "row"):
             return True
         steps = np.abs(np.diff(first_numbers(self.head.columns[column])))
         ones = (steps == 1).mean() if len(steps) else 0
-        parts = terms.words(name)
-        if not term(name) or _COUNTER.fullmatch(term(name)[:24]) or re.search("[#№]|^N[°º]", name):
+        if titled:
             thinned = len(steps) > 4 and (steps == steps[0]).all() and steps[0] > 0
             return bool(ones > 0.7 or thinned)
-        if (
-            any(len(word) > 1 and word in terms.NUMBERING for word in parts)
-            and "level" not in parts
-        ):
+        if worded:
             return bool(ones > 0.9)
         first = column == 0 and any(kinds.is_numeric for kinds in self.kinds[1:])
         return first and ones == 1 and len(steps) > (3 if self.times else 10) and len(name) > 2

@@ -16,6 +16,7 @@ from connectors.files.statements import stated_orders, stated_times
 from connectors.readings.timestamps import DAY, ORDERS, parse_date, split_time, weekdays
 from monitor.core.arrays import Ints
 from monitor.core.errors import InputError
+from monitor.core.times import iso
 from monitor.plant.inputs import DateOrder
 
 _OPEN_DATE = r"(?:^|[^0-9:./ -]|(?:^|[^.]) )(?P<date>[0-9]{1,2}[-/.] ?[0-9]{1,2}[-/.] ?[0-9]{2,4})"
@@ -63,17 +64,26 @@ class Dates:
         dates = list(self.lines)
         if not dates:
             return "dmy"
-        orders = _fitting(dates, ORDERS)
+        orders = _fitting(dates, ORDERS[:2] if re.search(r"\d{4}", dates[0]) else ORDERS)
         for favoured in self._evidence(dates) if len(orders) > 1 else ():
             orders = [order for order in orders if order in favoured] or orders
         for known in (dates, [*dates, *elsewhere]):
-            if len(found := _usual(known, _fitting(known, orders))) == 1:
+            if len(found := _usual(known, fitting := _fitting(known, orders))) == 1:
+                self._note_year_first(dates[0], found[0], fitting)
                 return found[0]
         raise InputError(
             f"{self._sheet.place(self.lines[dates[0]])}: The date {dates[0]} is ambiguous: day and "
             "month could be either way round, here and in every other row. Give --date-order dmy "
             "or --date-order mdy, or date_order in the plant file's [input]."
         )
+
+    def _note_year_first(self, text: str, order: DateOrder, fitting: list[DateOrder]) -> None:
+        day, other = parse_date(text, order), parse_date(text, "ymd")
+        if "ymd" in fitting and len(text) < 9 and day and other and day < other:
+            self._sheet.notes.append(
+                f"Read the date {text} as {iso(day)[:10]}. "
+                "If the year is first, give --date-order ymd."
+            )
 
     def _evidence(self, dates: list[str]) -> Iterator[Collection[DateOrder]]:
         """Yield the orders that each kind of evidence allows, the strongest first."""
@@ -94,12 +104,16 @@ class Dates:
         sure = {
             day
             for text in (*beside, *map("-".join, named))
-            if len(found := {parse_date(text, order) for order in ORDERS[:2]} - {None}) == 1
+            if len(found := {parse_date(text, order) for order in ORDERS} - {None}) == 1
             if (day := found.pop())
         }
         yield [order for order in ORDERS if days[order] & sure]
         marks = re.sub(r"\d", "", dates[0])
         yield _fitting([text for text in beside if re.sub(r"\d", "", text) == marks], ORDERS)
+        # The year is first in '25-03-17, and under a Chinese, Japanese or Korean word for time.
+        top = " ".join(" ".join(cells[:20]) for _, cells in self._sheet.remarks)
+        asian = any(re.search("[\u3040-\u9fff\uac00-\ud7af]", time.name) for time in self._times)
+        yield ["ymd"] if asian or f"'{dates[0]}" in top else []
         if sure:
             yield [o for o in ORDERS if min(sure) <= min(days[o]) <= max(days[o]) <= max(sure)]
 

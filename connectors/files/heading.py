@@ -29,6 +29,7 @@ _UNIT = re.compile(
     rf"[\[(].*[\])]|.{{0,4}}[%°º³²µ℃].{{0,6}}|[a-z]{{1,4}}\d?/[a-z]{{1,4}}\^?\d?|-+|{_SYMBOL}|"
     rf"({_WORD})( ?(/|per) ?({_WORD}|{_SYMBOL}))?|[dmy]{{1,4}}[-/.][dmy].*|hh?:mm.*"
 )
+_SURE = ("date", "time", "timestamp", "datum", "zeit")
 _CALENDAR = {name for names in terms.CALENDAR.values() for name in names}
 _ATTRIBUTES = (*terms.REMARK, *terms.UNIT, "type", "datatype", "min", "max", "range", "address")
 
@@ -165,7 +166,8 @@ def _first_row(
         # A remark such as "Exported, 2025-03-12" is narrower than the table.
         begun |= _is_full(row, data) and len(row.rstrip()) >= span
         filled = any(row[column] in "nw" for column in numeric) or not numeric
-        if not is_data(row) or _are_wavelengths(rows, position):
+        comment = re.fullmatch("#[a-z]+", rows[position][1][0])
+        if comment or not is_data(row) or _are_wavelengths(rows, position):
             continue
         if position >= body[0]:
             # So is a first row with its last cells empty, but that has data right below.
@@ -212,6 +214,8 @@ def _choose(
     titles = (*terms.TIME, *terms.CALENDAR["year"])
     over = slice(3) if clock is None else slice(clock, clock + 1)  # numbers may be times too
     timed = {p for p in above if any(term(cell) in titles for cell in rows[p][1][over])}
+    if clock is not None:  # as in "Date Time, GMT+01:00"
+        timed |= {p for p in above if {*terms.words(_over(rows[p][1], [clock])[0])[:2]} & {*_SURE}}
     timed = {p for p in timed if "t" not in kinds[p]}
     above = [p for p in above if p in timed or not rows[p][1][0].startswith("#")] or above
     wordy = [
@@ -273,8 +277,11 @@ def _heading(rows: Sequence[Row], best: int, units: int | None) -> Heading:
         names = _qualified(names, rows[best - 1][1])
     texts = [] if units is None else rows[units][1]
     for _, cells in rows[best + 1 :]:  # the time's name may stand lower than the others
+        sparse = "" in cells and term(cells[0]) in terms.TIME and not names[0]
         for column, cell in enumerate(cells[: len(names)]):
-            if not names[column] and terms.is_about_time(cell):
+            if (not names[column] and terms.is_about_time(cell)) or (
+                sparse and term(cell) in _CALENDAR
+            ):
                 names[column] = cell
     remarks = [row for p, row in enumerate(rows) if p not in (best, units)]
     found = ["" if unit == "-" else re.sub(r"^[\[(](.*)[\])]$", r"\1", unit) for unit in texts]

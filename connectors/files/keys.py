@@ -32,13 +32,13 @@ def name_sources(
     headings = list(dict.fromkeys(heading for keys in cells for heading in keys))
     tags = groups = _numbered(plain(source.name) for source in sources)
     prefixes: list[list[str]] = [[] for _ in sources]
-    for heading in sorted(headings, key=lambda h: (not _is_key(h), terms.is_circumstance(h))):
+    for heading in sorted(headings, key=lambda h: (not terms.is_key(h), terms.is_circumstance(h))):
         values = [keys.get(heading, "") for keys in cells]
         finer = _numbered(zip(groups.tolist(), map(plain, values), strict=True))
         if finer.max() == groups.max():
             continue
         filled = np.array([bool(value) for value in values])
-        titled = _is_key(heading) and len(set(finer[filled])) > len(set(groups[filled]))
+        titled = terms.is_key(heading) and len(set(finer[filled])) > len(set(groups[filled]))
         if titled or _side_by_side(groups, finer, counts, windows(), heading, all(values)):
             parts = np.bincount(groups[np.unique(finer, return_index=True)[1]])
             split = np.isin(tags, tags[parts[groups] > 1]) & filled
@@ -55,10 +55,6 @@ def name_sources(
             spellings += [f"{heading}{cell}.{source.name}" for heading, cell in source.keys]
         names.append(next((name for name in spellings if plain(name) in known), spellings[0]))
     return names
-
-
-def _is_key(heading: str) -> bool:
-    return terms.is_device(heading) or terms.term(heading) in (*terms.TAG, *terms.UNIT)
 
 
 def _numbered(items: Iterable[Hashable]) -> Ints:

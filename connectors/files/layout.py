@@ -7,12 +7,12 @@ import numpy as np
 
 from connectors.files import quality, terms
 from connectors.files.cells import CellKinds, blanks, first_numbers
+from connectors.files.choice import best_time, is_idle
 from connectors.files.clocks import TimeColumn
 from connectors.files.columns import Columns, Layout, Series, known_names
 from connectors.files.long import find_long
 from connectors.files.sheet import Batch, Sheet
 from connectors.files.terms import term
-from connectors.files.timing import best_time, is_idle
 from monitor.core.samples import fold
 from monitor.plant import Plant
 
@@ -112,7 +112,7 @@ def _attach_times(layout: Layout, table: Columns) -> None:
     owners = _owners(layout.series, [t for t in times if t.relative == best.relative], table)
     for series, owner in zip(layout.series, owners or [best] * len(layout.series), strict=True):
         series.time = owner
-    used = layout.times
+    used = set(layout.times)
     layout.left_out |= {time.name: "it holds other times" for time in times if time not in used}
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from connectors.files import quality, terms
 from connectors.files.cells import distinct, first_numbers, to_numbers
+from connectors.files.choice import best_time, peek
 from connectors.files.clocks import TimeColumn
 from connectors.files.columns import Columns, Layout, Series
 from connectors.files.terms import named, term
-from connectors.files.timing import best_time, peek
 from monitor.core.arrays import Ints
 from monitor.core.errors import InputError
 from monitor.core.samples import fold
@@ -85,9 +85,11 @@ class _Long:
                 path = self._table.sheet.path
                 raise InputError(f"{path}: It lists tags and values, but has no column of times.")
             return None
-        time = best_time(self._times, self._table.head, self._table.wanted_time)
         numbered = [c for c in self._free if c in tags or terms.is_device(self._names[c])]
-        others = [c for c in (*self._texts, *numbered) if c not in (*self._units, *values)]
+        others = [c for c in (*self._texts, *numbered, *self._units) if c not in values]
+        if not others:
+            return None
+        time = best_time(self._times, self._table.head, self._table.wanted_time)
         keys = [c for c in dict.fromkeys(others) if self._separates(c, time)]
         numeric = [column for column in numeric if column not in keys]
         if not values and (len(numeric) == 1 or not self._table.sheet.named):
@@ -131,7 +133,7 @@ class _Long:
         if changes.sum() < max(fewer, 3) or column not in self._texts or "" in texts:
             return False
         restarts = np.diff(times).min() < 0 < np.diff(times).max()
-        if terms.is_device(name) or column in self._tags or restarts:
+        if terms.is_key(name) or restarts:
             return True
         # They take turns. A state that flickers does too, but the values do not jump with it.
         for values in (to_numbers(self._cells[c], "point")[0] for c in self._numeric[:1]):

@@ -11,15 +11,24 @@ from connectors.files import terms
 from connectors.files.cells import distinct, first_texts
 from connectors.files.sheet import Batch, Sheet
 from connectors.files.terms import term
-from connectors.readings.values import is_bad_word, is_good, is_quality_word, quality_code
+from connectors.readings.values import (
+    is_bad_word,
+    is_good,
+    is_quality_word,
+    parse_value,
+    quality_code,
+)
 from monitor.core.arrays import Bools, Floats
 from monitor.core.errors import InputError
 
 _EVERYDAY = ("true", "false", "yes", "normal", "ja", "oui", "wahr", "vrai", "io", "正常")
 
 
-def codes_of(column: pa.Array) -> Floats:
+def codes_of(column: pa.Array, name: str = "") -> Floats:
+    """Return each flag's number; for a word, infinity if it means good and -1 if not."""
     texts, codes = distinct(column)
+    if name and split_name(name)[1] in terms.DOUBT:
+        return np.array([-1 if parse_value(text) else np.inf for text in texts])[codes]
     return np.array([quality_code(text.replace(",", ".")) for text in texts])[codes]
 
 

@@ -88,13 +88,14 @@ class Reader:
             raise InputError(f"{path}: It has no rows of data.")
         self.head = head
         cell_kinds = list(map(CellKinds, head.columns))
-        self._lay_out(head, cell_kinds)
+        self._lay_out(_without_footer(head, cell_kinds[0]), cell_kinds)
         self._survey(chain([head], batches), cell_kinds)
         self.decimal = self._decimal()
+        self._marks = {} if plant.input.decimal else self._other_marks()
         self.qualities = Qualities(plant.input.good_quality)
         for column in {series.quality for series in self.layout.series}:
             if column is not None and self.layout.kind != "long":
-                self.qualities.see(codes_of(head.columns[column]))
+                self.qualities.see(codes_of(head.columns[column], sheet.names[column]))
         zones = (time.zone for time in self.layout.times if isinstance(time.zone, str))
         self.zone = next(zones, plant.timezone)
 
@@ -121,7 +122,7 @@ class Reader:
             if not ((count := cell_kinds[column]).numbers or count.times)
             if not count.words or len(self.head.columns[column].unique()) < 3  # else plainly text
         ]
-        lone = [c for c in open_columns if self.layout.times and self.is_device(names[c])]
+        lone = [c for c in open_columns if self.layout.times and terms.is_key(names[c])]
         lone = [column for column in lone if len(self.head.columns[column].unique()) == 1]
         first, sample = list(blank), self.head
         for batch in batches:
@@ -151,10 +152,6 @@ class Reader:
     def heading(self, column: int) -> str:
         return self.sheet.names[column] or f"column_{column + 1}"
 
-    @staticmethod
-    def is_device(heading: str) -> bool:
-        return terms.is_device(heading) or terms.term(heading) in terms.TAG
-
     def states(self, tag: str) -> dict[str, float] | None:
         return self._states.get(fold(tag)) if self._states else None
 
@@ -181,6 +178,19 @@ class Reader:
             )
         return "comma" if self._votes["comma"] > self._votes["point"] else "point"
 
+    def _other_marks(self) -> dict[int, DecimalMark]:
+        """Return each column's decimal mark, if they differ, as after pasting."""
+        cells = {s.column: self.head.columns[s.column][:200] for s in self.layout.series[:1000]}
+        texts = {column: one for column, one in cells.items() if is_text(one)}
+        commas = {c for c, one in texts.items() if pc.any(pc.match_substring(one, ",")).as_py()}
+        if not commas:
+            return {}
+        votes = {column: decimal_votes(one)[0].most_common(1) for column, one in texts.items()}
+        own = {column: most[0][0] for column, most in votes.items() if most and most[0][1] > 1}
+        if len(set(own.values())) < 2:
+            return {}
+        return {c: own.get(c, "comma" if c in commas else "point") for c in texts}
+
     def batches(self, row_counts: RowCounts) -> Iterator[Batch]:
         series = self.layout.series if self.layout.kind != "long" or not self._states else []
         numeric = {one.column for one in series if fold(one.name) not in self._states}
@@ -195,20 +205,24 @@ class Reader:
         times, local = time.read(batch, self.order, self.decimal)
         if (known := times != NO_TIME).all():
             return batch, times, local
-        self._refuse_other_heading(batch[np.flatnonzero(~known)[:50]])
+        followed = np.logical_or.accumulate(known[::-1])[::-1] | (batch.progress < 1)
+        self._refuse_other_heading(batch[np.flatnonzero(~known & followed)[:50]], time)
         row = int(known.argmin())
         text = distinct(batch.columns[time.column][row : row + 1])[0][0][:60]
         where = f"{self.sheet.place(batch.lines[row])}, {text!r}"
         row_counts.skip("unreadable_time", (~known).sum(), where)
         return batch[known], times[known], local[known]
 
-    def _refuse_other_heading(self, rows: Batch) -> None:
+    def _refuse_other_heading(self, rows: Batch, time: TimeColumn) -> None:
         """Refuse a second table, whose columns would be taken for those of the first."""
         names = set(map(fold, self.sheet.names)) - {""}
         columns = (column.cast(pa.string()).fill_null("").to_pylist() for column in rows.columns)
         for line, *texts in zip(rows.lines, *columns, strict=True):
             cells = [fold(text) for text in texts]
             titles = [cell for cell in cells if cell in names]
+            pairs = enumerate(zip(cells, map(fold, self.sheet.names), strict=True))
+            if all(cell == name for c, (cell, name) in pairs if cell and c not in time.columns):
+                continue
             if len(titles) < 2 and not (titles and terms.term(titles[0]) in terms.TIME):
                 continue
             above = ([fold(cell) for cell in row if cell] for _, row in self.sheet.above)
@@ -222,7 +236,8 @@ class Reader:
 
     def numbers(self, batch: Batch, series: Series, tag: str = "") -> tuple[Floats, dict[int, str]]:
         """Return a series' numbers, and by row the words that gave none."""
-        values, words = to_numbers(batch.columns[series.column], self.decimal, self.states(tag))
+        mark = self._marks.get(series.column, self.decimal)
+        values, words = to_numbers(batch.columns[series.column], mark, self.states(tag))
         for column in series.spares:
             spare = to_numbers(batch.columns[column], self.decimal, self.states(tag))[0]
             values = np.where(np.isnan(values), spare, values)
@@ -245,7 +260,8 @@ class Reader:
             row_counts.miss(tag, "sentinel", odd.sum())
             values = np.where(odd, np.nan, values)
         if series.quality is not None:
-            codes, name = codes_of(batch.columns[series.quality]), self.sheet.names[series.quality]
+            name = self.sheet.names[series.quality]
+            codes = codes_of(batch.columns[series.quality], name)
             bad = self.qualities.are_bad(codes, name) & ~np.isnan(values)
             row_counts.miss(tag, "bad quality", bad.sum())
             values = np.where(bad, np.nan, values)
@@ -286,6 +302,15 @@ class Reader:
             return np.zeros(0, np.int64)
         self.layout.times[0].restart()
         return self.timed(self.head, self.layout.times[0], RowCounts())[1]
+
+
+def _without_footer(head: Batch, first: CellKinds) -> Batch:
+    """Leave out last rows such as totals, whose numbers would mislead about their columns."""
+    end = len(head.lines)
+    if is_text(head.columns[0]) and (first.is_numeric or first.is_time):
+        while end > max(len(head.lines) - 8, 2) and kind(head.columns[0][end - 1].as_py()) == "s":
+            end -= 1
+    return head[:end]
 
 
 def _joined(first: Batch, second: Batch) -> Batch:

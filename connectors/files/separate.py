@@ -6,6 +6,7 @@ from itertools import islice
 
 import numpy as np
 
+from connectors.files import terms
 from connectors.files.cells import blanks, distinct, to_numbers
 from connectors.files.clocks import TimeColumn
 from connectors.files.columns import Series
@@ -74,7 +75,7 @@ class Separate:
         cells = Counter(key[0] for key in {key for source in self._sources for key in source.keys})
         names = {source.name for source in self._sources}
         heading, count = max(cells.items(), key=lambda pair: pair[1], default=("", 0))
-        if count < 2 or len(names) > MAX_TAGS or reader.is_device(heading):
+        if count < 2 or len(names) > MAX_TAGS or terms.is_key(heading):
             raise InputError(f"{reader.sheet.path}: It has more than {MAX_TAGS:,} tags.")
         for one in self._readers:
             for series in one.layout.series:
@@ -142,7 +143,9 @@ class Separate:
         records["source"] = sources
         records["value"] = self._values(reader, batch, series, sources, stated)
         if series.quality is not None:
-            records["code"] = codes = codes_of(batch.columns[series.quality])
+            records["code"] = codes = codes_of(
+                batch.columns[series.quality], reader.heading(series.quality)
+            )
             reader.qualities.see(codes)
         return records, sources >= 0
 
@@ -174,7 +177,7 @@ class Separate:
                 where = reader.sheet.place(batch.lines[rows[place]])
                 self.row_counts.skip("marker" if name else "no_tag", sizes[place], where)
                 continue
-            keys = tuple(zip(headings, (cells[column] for column in series.keys), strict=True))
+            keys = tuple(zip(headings, (cells[c].rstrip(".") for c in series.keys), strict=True))
             unit = series.unit if series.units is None else cells.get(series.units, "")
             numbers[place] = self._number(Source(name, keys, number), unit)
             if reader.states(name):

@@ -42,6 +42,8 @@ class Batch:
 
     def __getitem__(self, rows: slice | Bools | Ints) -> "Batch":
         if isinstance(rows, slice):
+            if len(self.lines[rows]) == len(self.lines):
+                return self
             return Batch([c[rows] for c in self.columns], self.lines[rows], self.progress)
         taken = pa.array(np.flatnonzero(rows) if rows.dtype == bool else rows)
         return Batch([c.take(taken) for c in self.columns], self.lines[rows], self.progress)

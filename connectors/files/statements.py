@@ -124,10 +124,11 @@ def stated_zone(rows: Sequence[Row]) -> tuple[str | int | None, Row | None]:
             for cell, other in zip(cells, below.get(line, ()), strict=False)
             if terms.term(cell) in terms.ZONE and len(list(filter(None, cells))) > 2
         ]
+        sure = not re.search("are$|in$|base|reference|standard", found[0].lower())
         for value in (rest, rest.partition(" ")[0], *under):
-            if (zone := parse_zone(value, sure=True)) is not None:
+            if (zone := parse_zone(value, sure=sure)) is not None:
                 return zone, None
-        if rest and not re.search(r"^times|local|lokal|none|n/a", f"{found[0]} {rest}".lower()):
+        if sure and rest and not re.search("local|lokal|none|n/a", rest.lower()):
             doubt = line, [rest]
     return None, doubt
 

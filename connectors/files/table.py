@@ -57,7 +57,7 @@ class Table:
 
     def __init__(self, readers: list[Reader], plant: Plant) -> None:
         self._plant = plant
-        self._notes = [note for reader in readers for note in reader.sheet.notes]
+        self._notes: list[str] = []
         self._row_counts = RowCounts()
         self._spellings = {plain(a): name for name, tag in plant.tags.items() for a in tag.aliases}
         self._spellings |= {plain(tag): tag for tag in plant.tags}
@@ -76,6 +76,7 @@ class Table:
         for reader in readers:
             self._name(reader)
         self._readers = self._in_order(readers)
+        self._notes += dict.fromkeys(note for reader in readers for note in reader.sheet.notes)
         sets = [{series.name for series in reader.layout.series} for reader in readers]
         apart = self.timed and any(not names & sets[0] for names in sets if names and sets[0])
         self.layout = next((r.layout.kind for r in readers if r.layout.kind != "wide"), "wide")

@@ -70,6 +70,8 @@ CONFIDENCE = _terms(
 )
 STATUS = _terms("status flag q state statut état estado stato zustand tila статус 状态 状態 상태")
 """These may be a quality, or the state of a machine."""
+DOUBT = _terms("questionable isquestionable isbad invalid isinvalid suspect")
+"""Flags that are set where a value is bad."""
 QUALITY = (
     *_terms(
         """qualité calidad qualità qualidade kwaliteit kvalitet laatu jakość kvalita minőség kalite
@@ -78,6 +80,7 @@ QUALITY = (
         [name for name in vocabulary.QUALITY if name not in STATUS],
     ),
     *CONFIDENCE,
+    *DOUBT,
     *STATUS,
 )
 UNIT = _terms(
@@ -134,6 +137,11 @@ ZONE = _terms("timezone tz tzcd utcoffset gmtoffset tzoffset zeitzone fuseauhora
 def is_device(name: str) -> bool:
     """Whether a column says where a reading comes from: "Device", "host_name", "Station ID"."""
     return re.sub(r"(?<=.{3})(id|name|no|nr|number|code)$", "", term(name)) in DEVICE
+
+
+def is_key(name: str) -> bool:
+    """Whether a column's name says that it tells series apart."""
+    return is_device(name) or term(name) in (*TAG, *UNIT)
 
 
 def is_circumstance(name: str) -> bool:

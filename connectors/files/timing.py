@@ -1,13 +1,14 @@
 """Finding the columns that tell the time, and what the lines above the table add to them."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
 from connectors.files import terms
 from connectors.files.cells import CellKinds, distinct, first_numbers, first_texts, is_text
+from connectors.files.choice import PEEK, is_idle, peek
 from connectors.files.clocks import (
     COUNTS,
     NO_TIME,
@@ -30,7 +31,7 @@ from connectors.readings.timestamps import (
     parse_date,
     split_time,
 )
-from monitor.core.arrays import Floats, Ints
+from monitor.core.arrays import Floats
 from monitor.core.errors import InputError, suggest
 from monitor.core.samples import fold
 from monitor.core.times import SECOND
@@ -43,11 +44,10 @@ _ELAPSED = re.compile(r"(elapsed(time)?|(?:rel|relative)time|timeoffset|time)([a
 _MAYBE_ELAPSED = re.compile(r"(offset|(test|run|log|total)time|laufzeit|messzeit|t|x|)([a-z]*)")
 _CLOCK_LIKE = re.compile(
     r"\d:\d\d|(?<![\w.-])\d{1,4}([-/.年]) ?\w{1,9}(\1|月) ?\d{1,4}(?![\d.-])|"
-    r"\d[-/.]\d+[ T_]+\d+\D\d\d"
+    r"^(19|20)\d\d[-/](0\d|1[0-2])$|\d[-/.]\d+[ T_]+\d+\D\d\d"
 )
 _MOST = {"year": 2200, "day": 366, "hour": 24, "minute": 59, "second": 60, "ms": 999, "us": 999_999}
 _DOUBTFUL = ("t", "ts", "data", "tid", "ora", "when", "sampled", "recorded", "logged", "temps")
-_PEEK = 500
 
 
 def find_times(
@@ -76,46 +76,6 @@ def find_times(
     return times
 
 
-def peek(time: TimeColumn, head: Batch, count: int = _PEEK, *, whole: bool = False) -> Ints:
-    """Return the first rows' times, in whichever order of day and month reads most of them.
-
-    Unreadable ones are left out, unless the result is to be `whole`.
-    """
-    rows, found = head[:count], []
-    for order in ORDERS:
-        found.append(replace(time).read(rows, order, "point")[0])
-        if time.style != "text" or (found[-1] != NO_TIME).all():
-            break
-    best = max(found, key=lambda times: int((times != NO_TIME).sum()))
-    return np.where(best == NO_TIME, 0, best) if whole else best[best != NO_TIME]
-
-
-def is_idle(time: TimeColumn, head: Batch) -> bool:
-    """Whether a column is too coarse to be the rows' clock, as the date of a calibration is."""
-    times = peek(time, head)
-    different = len(np.unique(times))
-    if different < len(times) and not (times % DAY).any() and not time.relative:
-        return True
-    return different == 1 < len(times) and term(time.name) not in terms.TIME
-
-
-def best_time(times: Sequence[TimeColumn], head: Batch, wanted: str | None = None) -> TimeColumn:
-    def rank(time: TimeColumn) -> tuple[bool, ...]:
-        read = peek(time, head)
-        steps = np.diff(read)
-        return (
-            fold(time.name) != fold(wanted or "\0"),
-            is_idle(time, head),
-            time.relative,
-            2 * len(read) < min(len(head.lines), _PEEK),
-            term(time.name) not in (*terms.TIME, "") or "server" in term(time.name),
-            bool(min((steps < 0).sum(), (steps > 0).sum()) > len(steps) / 4),
-            "utc" not in time.name.lower(),
-        )
-
-    return min(times, key=rank) if len(times) > 1 else times[0]
-
-
 class _Search:
     """The first rows of a table, and the columns that are still free to be part of a time."""
 
@@ -124,6 +84,7 @@ class _Search:
     ) -> None:
         self._sheet, self._head, self._kinds = sheet, head, cell_kinds
         self._names, self._free = sheet.names, dict.fromkeys(free)
+        self._zones = terms.named(self._names, terms.ZONE)
 
     def times(self, chosen: Collection[int]) -> list[TimeColumn]:
         found = self._calendar()
@@ -152,7 +113,7 @@ class _Search:
             if column not in self._free or term(self._names[column]) not in terms.CALENDAR[part]:
                 continue
             if part == "month":
-                numbers = months_of(self._head.columns[column][:_PEEK])
+                numbers = months_of(self._head.columns[column][:PEEK])
                 fits = (numbers <= 12).mean() > 0.8
             else:
                 numbers = self._numbers(column)
@@ -177,7 +138,7 @@ class _Search:
             return self._number_style(column, sure=sure) if column in self._free else ""
         if not kinds.is_time and not (sure or (kinds.words and is_text(cells))):
             return ""
-        texts = first_texts(cells)
+        texts = first_texts(cells[:100]) or first_texts(cells)
         if self._are_clocks(texts, column):
             return "clock"
         return "text" if kinds.is_time else ""
@@ -221,7 +182,8 @@ class _Search:
             first = column == 0 and bool(_unit(title)) and numbers[0] < steps[:1].sum() * 2
             stated = column < 2 and bool(stated_start(stated_times(self._sheet.remarks)))
             after = column > 0 and self._kinds[column - 1].is_time and name.startswith("offset")
-            likely = self._names[column] == "t" or ((counts or likely) and (first or stated))
+            named = self._names[column] == "t" or (column == 0 and name in ("temps", "tid", "ora"))
+            likely = named or ((counts or likely) and (first or stated))
             return style if after or (steady and likely) else ""
         if likely:
             exact = style in ("epoch", "digits") or (steady and bool((numbers % 1).any()))
@@ -234,7 +196,7 @@ class _Search:
     def _by_size(self, column: int, numbers: Floats, unit: float | None) -> str:
         middle = float(np.median(numbers))
         if middle > 1.9e7:
-            texts = first_texts(spaced(self._head.columns[column][:_PEEK]))
+            texts = first_texts(spaced(self._head.columns[column][:PEEK]))
             if sum("-" in text and is_time(text) for text in texts) > 0.9 * len(texts):
                 return "digits"
         for style, count in COUNTS.items():
@@ -265,9 +227,12 @@ class _Search:
                 take("minute", self._part("minute"))
             take("half", next(filter(self._is_half, following()), None))
         for part, whole in (("second", 60 * SECOND), ("ms", SECOND), ("us", 10**6)):
-            column = self._part(part, following())
-            fits = column is not None and not (peek(time, self._head) % whole).any()
-            if fits and column is not None and (repeats or self._is_plain_part(column, time)):
+            column = self._part(part, None if repeats and part == "ms" else following())
+            if column is None:
+                continue
+            fraction = part == "second" and self._numbers(column).max() < 1
+            fits = not (peek(time, self._head) % (SECOND if fraction else whole)).any()
+            if fits and (repeats or self._is_plain_part(column, time)):
                 take(part, column)
         for other in elapsed:
             if not time.parts and other.column in self._free and self._runs_from(time, other):
@@ -279,7 +244,7 @@ class _Search:
     def _is_plain_part(self, column: int, time: TimeColumn) -> bool:
         """Whether a column such as "S" or "ms" can be no measurement."""
         name = self._names[column]
-        whole = not (self._numbers(column) % 1).any()
+        whole = not (self._numbers(column) % 1).any() or term(name) == "sec"
         return "minute" in time.parts or (whole and len(name) > 1 and "/" not in name)
 
     def _is_half(self, column: int) -> bool:
@@ -289,8 +254,8 @@ class _Search:
         return all((c := parse_clock(f"12:00 {text}")) and c[1] is None for text in texts)
 
     def _join_zone(self, time: TimeColumn) -> None:
-        for column in self._free:
-            if term(self._names[column]) in terms.ZONE:
+        for column in self._zones:
+            if column in self._free:
                 texts = first_texts(self._head.columns[column])
                 zones = {parse_zone(text, sure=True) for text in texts}
                 if zones and all(isinstance(zone, int) for zone in zones):
@@ -301,7 +266,9 @@ class _Search:
     def _clock_of(self, day: TimeColumn, *, repeats: bool) -> tuple[str, int | None]:
         """Return the form and the column of a date's time of day."""
         last = max(day.columns)
-        for column in sorted(self._free, key=lambda c: abs(c - last - 0.25))[:8]:
+        for column in (last + step for step in (1, -1, 2, -2, 3, -3, 4, 5, 6, 7)):
+            if column not in self._free:
+                continue
             name, near = term(self._names[column]), column in (last + 1, min(day.columns) - 1)
             titled = name in terms.CLOCK or (near and terms.is_about_time(self._names[column]))
             plain = term(day.name) in terms.TIME or day.style == "year"
@@ -338,7 +305,7 @@ class _Search:
 
     def _runs_from(self, start: TimeColumn, elapsed: TimeColumn) -> bool:
         """Whether a column holds the start of each run, and another the time since then."""
-        rows = self._head[:_PEEK]
+        rows = self._head[:PEEK]
         starts = distinct(rows.columns[start.column])[1]
         since = replace(elapsed).read(rows, "dmy", "point")[0].astype(float)
         new, steps = np.diff(starts) != 0, np.diff(since)
@@ -368,7 +335,7 @@ class _Search:
             else:
                 titled = name in terms.TIME and name not in _DOUBTFUL and kinds.words > 0
                 like = sum(bool(_CLOCK_LIKE.search(text[:80])) for text in texts)
-                varied = len(texts) > min(len(self._head.lines), _PEEK) / 20 and len(texts) > 1
+                varied = len(texts) > min(len(self._head.lines), PEEK) / 20 and len(texts) > 1
                 unread = titled or (varied and like > 0.8 * len(texts))
             if unread and texts:
                 self._refuse(column)
@@ -414,8 +381,10 @@ def _add_statements(time: TimeColumn, sheet: Sheet, head: Batch, plant: Plant) -
     titles = (parse_zone(sheet.title(column)) for column in time.columns[:3])
     above, doubt = stated_zone(sheet.remarks)
     time.zone = next((zone for zone in (time.zone, *titles, above) if zone is not None), None)
+    if re.search("utc|gmt", time.name.lower()) and sheet.above:
+        doubt = sheet.above[-1][0], [time.name]
     unsure = time.zone is None and "timezone" not in plant.table()
-    if doubt and unsure and replace(time).read(head[:_PEEK], "dmy", "point")[1].any():
+    if doubt and unsure and replace(time).read(head[:PEEK], "dmy", "point")[1].any():
         raise InputError(
             f"{sheet.place(doubt[0])}: The time zone {doubt[1][0][:60]!r} is not understood. "
             "Give --timezone with a name such as Europe/Berlin."

@@ -40,6 +40,9 @@ def parse_zone(text: str, *, sure: bool = False) -> str | int | None:
     >>> parse_zone("Date Time, GMT-05:00") // SECOND, parse_zone("(UTC+01:00) Amsterdam, Berlin")
     (-18000, 'Europe/Amsterdam')
     """
+    capitals = re.findall(
+        "(?<![A-Z])[A-Z]+(?![a-z])", text[:200]
+    )  # WEST is a zone, and West is none
     text = re.sub(r"(?<=[a-z])(?=UTC|GMT)", " ", text[:200]).strip().lower().replace("−", "-")
     places = re.findall(r"[a-z]{2,}/[a-z_/-]{4,}", text)
     if listed := re.search(r"\((?:utc|gmt)[^)]*\) *(\w.*)", text):
@@ -56,7 +59,10 @@ def parse_zone(text: str, *, sure: bool = False) -> str | int | None:
     if sure and re.fullmatch(r"[+-]?\d{1,5}(\.\d+)?", text):
         size = abs(number := float(text))
         return round(number * (3600 if size <= 14 else 60 if size <= 840 else 1)) * SECOND
-    known = [ZONES[word] for word in re.findall("[a-z]+", text) if word in ZONES]
+    if re.search(r"(utc|gmt) ?0?[1-9]", text):  # ahead or behind?
+        return None
+    found_words = [*map(str.lower, capitals), *re.findall("[a-z]+" if sure else "utc|gmt", text)]
+    known = [ZONES[word] for word in found_words if word in ZONES]
     return known[0] * 3600 * SECOND if known else None
 
 

@@ -54,16 +54,19 @@ _RESPELLINGS = [
         (r"^(?:l?dt|date_and_time|d|tod)?#|#$|[\u200e\u200f\u061c]", ""),
         (r"(\d\d?) ?[時时시点] ?(\d\d?) ?[分분] ?(\d\d?(?:\.\d+)?) ?[秒초]", r" \1:\2:\3"),
         (r"(\d\d?) ?[時时시点] ?(\d\d?) ?[分분]", r" \1:\2:00"),
+        # A span counts from its start.
+        (r"(?<=\d:\d\d) [-–] (?:\S+ )?\d\d?:\d\d(?::\d\d)?$", ""),
         (r"(?<![\d:])(\d\d?):(\d)(?=:\d)", r"\1:0\2"),
         (r"(?<=\d:\d\d:)(\d)(?!\d)", r"0\1"),
         (
             r" (?:klo|kl\.?|um|om|à|às|at|alle|a las|godz\.|[-–@]) (?=\d\d?[:.h ])| (?:uhr|uur)$",
             " ",
         ),
+        (r"(?<=[+-]\d\d:\d\d) [a-z_/]+$", ""),
         (r"(?<=:\d\d) ?h(?:rs|s)?$", ""),
         (r"(?<!\d)(\d\d?) ?h ?(\d\d)(?:(?: ?m(?:in)? ?)(\d\d) ?s?)", r"\1:\2:\3"),
         (r"(?<!\d)(\d\d?) ?h ?(\d\d)(?!\d)", r"\1:\2"),
-        (r"^(\d{4})(\d\d)(\d\d)(?:[t _-](?=\d)|(?=\d{6}(?!\d)))", r"\1-\2-\3 "),
+        (r"^(\d{4})(\d\d)(\d\d)(?:[t _-](?=\d)|:(?=\d{4}$)|(?=\d{6}(?!\d)))", r"\1-\2-\3 "),
         (r"\s+", " "),
     )
 ]
@@ -128,7 +131,7 @@ def parse_clock(text: str) -> tuple[int, int | None] | None:
     >>> parse_clock("0.01.00"), parse_clock("25:00:00")
     ((60000000000, None), (90000000000000, None))
     """
-    text = text.strip()
+    text = re.sub(r"^(\d\d?:\d\d)[-–]\d\d?:\d\d$", r"\1", text.strip())  # a span, not a zone
     if long := _DURATION.fullmatch(text):
         hours = 24 * int(long[1] or 0) + int(long[2])
         if (long[1] or hours > 23) and (rest := split_time(f"0:{long[3]}")) and rest[1] is not None:

@@ -63,6 +63,7 @@ def test_a_second_table_with_other_columns_is_refused(read):
     rows = [f"{at(n)},1.5,2.5" for n in range(9)]
     with pytest.raises(InputError, match="line 7: Another table"):
         read(lines("time,A,B", *rows[:5], "time,B,A", *rows[5:]))
+    assert len(read(lines("time,A,B", *rows, "Statistics,B,A", "Mean,2.5,1.5")).rows) == 9
 
 
 @pytest.mark.parametrize(
@@ -112,6 +113,7 @@ def devices(heading, row, *, shift=0, by_device=False, count=40):
         ("time,tag,value,wing", "{t},F,{v},{w}", ("east.F", "west.F")),
         ("time,tag,value,device_id", "{t},F,{v},{d}", ("device_id1.F", "device_id2.F")),
         ("id,time,tag,value,host,serial", "{v}0,{t},F,{v},{w},s{d}", ("east.F", "west.F")),
+        ("time,unit,F,G", "{t},{w},{v},1.5", ("east.F", "west.F", "east.G", "west.G")),
         ("time,device,F,G", "{t},{w},{v},1.5", ("east.F", "west.F", "east.G", "west.G")),
     ],
 )
@@ -168,7 +170,12 @@ QUALITIES = [
     *(("Qualità", "Buono", "Cattivo"), ("Kwaliteit", "Goed", "Slecht"), ("质量", "好", "坏")),
     *(("Качество", "Хорошее", "Плохое"), ("Qualidade", 192, 24), ("Estado", "Bueno", "Malo")),
     *(("Confidence", 100, 0), ("Confidence", 98, -1), ("Confidence", 0.99, 0.2), ("QC", 0, 1)),
-    *(("Percent Good", 100, 20), ("Quality", "", "E"), ("Status", 0, 0x80000000)),
+    *(
+        ("Percent Good", 100, 20),
+        ("Questionable", "False", "True"),
+        ("Quality", "", "E"),
+        ("Status", 0, 0x80000000),
+    ),
 ]
 
 
@@ -268,3 +275,13 @@ def test_sorting_on_disk_changes_nothing(read, monkeypatch, seed):
     parts = read(content, **keys)
     assert (parts.seconds, parts.rows) == (whole.seconds, whole.rows)
     assert parts.summary["missing"] == whole.summary["missing"]
+
+
+def test_columns_may_differ_in_their_decimal_mark(read):
+    found = read(lines("A;B;C;D", *["0.25;2705,2;65,724;1.250"] * 3))
+    assert found.rows[0] == [0.25, 2705.2, 65.724, 1.25]
+
+
+def test_a_row_of_totals_does_not_change_what_the_columns_mean(read):
+    rows = [f"2025,3,12,{hour},1.5" for hour in (20, 21, 22)]
+    assert read(lines("Year,Month,Day,Hour,A", *rows, "Sum,9,36,63,4.5")).seconds == [0, 3600, 7200]

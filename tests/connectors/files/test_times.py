@@ -45,6 +45,10 @@ APART = {
     "like dates": ("Date;Time", "13.03.25;20.00.00", "13.03.25;20.30.00", "13.03.25;21.00.00"),
     "hh.mm": ("Date;Time", "2025-03-13;20.00", "2025-03-13;20.30", "2025-03-13;21.00"),
     "decimal hours": ("Date;Hour", "2025-03-13;20.00", "2025-03-13;20.50", "2025-03-13;21.00"),
+    "spans": (
+        "Date;Time",
+        *(f"2025-03-13;{t}" for t in ("20:00-20:30", "20:30 - 21:00", "21:00-21:30")),
+    ),
     "hhmm": ("Date;Time", "20250313;2000", "20250313;2030", "20250313;2100"),
     "hhmmss": ("Date;Time", "20250313;200000", "20250313;203000", "20250313;210000"),
     "seconds": ("Date;Time (s)", "2025-03-13;72000", "2025-03-13;73800", "2025-03-13;75600"),
@@ -155,6 +159,7 @@ def test_the_time_of_an_export_is_no_start(read):
         *(("TimeZone=W. Europe Standard Time\nTime,A", 12), ("UTC offset,-5\nTime,A", 5)),
         ("Site,Latitude,Time Zone,Height\nnorth,40,-7,1600\nTime,A", 3),
         ("Time zone: local\nTime,A", 19),
+        ("Times are 15 minute means\nTime base: 10 ms\nTime West,A", 19),
     ],
 )
 @pytest.mark.parametrize("long", [False, True])
@@ -198,7 +203,9 @@ def test_what_else_the_file_holds_settles_day_and_month(read, content, spelled):
     assert iso(read(content.format(**spelled)).samples.times[0]).startswith("2025-11-04")
 
 
-def test_a_stated_format_beats_custom(read):
+def test_a_year_that_may_stand_first(read):
+    assert read("時刻,A\n25/03/13 20:00,1\n").seconds == [DAY]
+    assert "25/03/13 as 2013-03-25" in read("Time,A\n25/03/13 20:00,1\n").notes
     assert read("Time (yy/mm/dd),A\n25/03/13 20:00,1\n").seconds == [DAY]
 
 

@@ -1,0 +1,62 @@
+"""Choosing among a table's clocks, by their names and their first rows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from connectors.files import terms
+from connectors.files.clocks import (
+    NO_TIME,
+    TimeColumn,
+)
+from connectors.files.sheet import Batch
+from connectors.files.terms import term
+from connectors.readings.timestamps import (
+    DAY,
+    ORDERS,
+)
+from monitor.core.arrays import Ints
+from monitor.core.samples import fold
+
+PEEK = 500
+
+
+def peek(time: TimeColumn, head: Batch, count: int = PEEK, *, whole: bool = False) -> Ints:
+    """Return the first rows' times, in whichever order of day and month reads most of them.
+
+    Unreadable ones are left out, unless the result is to be `whole`.
+    """
+    rows, found = head[:count], []
+    for order in ORDERS:
+        found.append(replace(time).read(rows, order, "point")[0])
+        if time.style != "text" or (found[-1] != NO_TIME).all():
+            break
+    best = max(found, key=lambda times: int((times != NO_TIME).sum()))
+    return np.where(best == NO_TIME, 0, best) if whole else best[best != NO_TIME]
+
+
+def is_idle(time: TimeColumn, head: Batch) -> bool:
+    """Whether a column is too coarse to be the rows' clock, as the date of a calibration is."""
+    times = peek(time, head)
+    different = len(np.unique(times))
+    if different < len(times) and not (times % DAY).any() and not time.relative:
+        return True
+    return different == 1 < len(times) and term(time.name) not in terms.TIME
+
+
+def best_time(times: Sequence[TimeColumn], head: Batch, wanted: str | None = None) -> TimeColumn:
+    def rank(time: TimeColumn) -> tuple[bool, ...]:
+        read = peek(time, head)
+        steps = np.diff(read)
+        return (
+            fold(time.name) != fold(wanted or "\0"),
+            is_idle(time, head),
+            time.relative,
+            2 * len(read) < min(len(head.lines), PEEK),
+            term(time.name) not in (*terms.TIME, "") or "server" in term(time.name),
+            bool(min((steps < 0).sum(), (steps > 0).sum()) > len(steps) / 4),
+            "utc" not in time.name.lower(),
+        )
+
+    return min(times[:20], key=rank) if len(times) > 1 else times[0]
