@@ -1,0 +1,1 @@
+"""A web address to which events are posted."""
