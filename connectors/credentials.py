@@ -17,9 +17,9 @@ def split_url(url: str, schemes: tuple[str, ...], example: str, login: str) -> S
     try:
         parts = urlsplit(url)
         host = (parts.hostname or "").encode("idna")
-        if parts.scheme in schemes and host and parts.port != 0 and url.isprintable():
-            if "@" not in parts.netloc:
-                return parts
+        valid = parts.scheme in schemes and host and parts.port != 0 and url.isprintable()
+        if valid and "@" not in parts.netloc:
+            return parts
     except ValueError:
         pass
     raise InputError(f"Keep the login out of the URL: use {login}." if "@" in url else example)
@@ -85,7 +85,7 @@ class Credentials:
                 context.load_cert_chain(certificate, self.path("key_file"), password="")
             except OSError:
                 problem = (
-                    "It must be a PEM certificate, with a matching key that has no passphrase."
+                    "It must be a PEM certificate, with its key that has no passphrase."
                 )
                 raise self.error("cert_file", problem) from None
         return context

@@ -82,7 +82,7 @@ class OpcUaSettings(Settings):
         for key in ("server_cert_file", "cert_file") if self.protection != "none" else ():
             if not getattr(self, key):
                 problem = (
-                    "A secure session needs it. `plantwatch init --security encrypt` makes it."
+                    "A secure session needs it. `init --security encrypt` makes it."
                 )
                 raise SettingError([key], problem)
         return self
