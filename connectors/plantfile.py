@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from connectors.mqtt.settings import MqttSettings
+from connectors.opcua.settings import OpcUaSettings
+from connectors.webhook.settings import WebhookSettings
 from monitor.core.errors import InputError, blaming
 from monitor.model import Model
 from monitor.plant import Plant
@@ -30,7 +32,11 @@ class PlantFileSettings(Plant):
     components: tuple[Name, ...] = ()
     """Components to balance at each node, where tags such as F1_Cu give the streams' shares."""
     mqtt: MqttSettings | None = None
-    """Where samples come from and events go. `run` needs it."""
+    """Where samples come from and events go. `run` needs this, or [opcua]."""
+    opcua: OpcUaSettings | None = None
+    """An OPC UA server to read samples from, in place of [mqtt] or beside it."""
+    webhook: WebhookSettings | None = None
+    """A web address to post events to."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,8 @@ class PlantFile:
     """The nodes of its stream table that have no balance."""
     empty: bool = False
     """Whether it sets nothing at all."""
+    opcua: OpcUaSettings | None = None
+    webhook: WebhookSettings | None = None
 
     def beside(self, name: str) -> Path:
         """Resolve a path that the plant file gives."""
@@ -53,6 +61,16 @@ class PlantFile:
     @property
     def model_path(self) -> Path | None:
         return self.beside(self.plant.model) if self.plant.model else None
+
+    @property
+    def topics(self) -> tuple[str, ...]:
+        """The topics of the unit's messages. Those from OPC UA have the server's URL as theirs."""
+        return (*(self.mqtt.topics if self.mqtt else ()), *([self.opcua.url] if self.opcua else ()))
+
+    @property
+    def silence(self) -> float | None:
+        """The seconds with no sample that raise an alarm, if the file says so."""
+        return next((one.silence for one in (self.mqtt, self.opcua) if one and one.silence), None)
 
     def topic(self, leaf: str) -> str:
         """Return the topic for the unit's events, its status or a stage's values."""
@@ -76,7 +94,7 @@ def read_plant(path: Path) -> PlantFile:
         plant = Plant.parse({key: table[key] for key in table if key in Plant.model_fields})
         plant = with_components(plant, whole.components) if whole.components else plant
         make_stages(plant)
-    return PlantFile(path, plant, whole.mqtt, ends=ends, empty=empty)
+    return PlantFile(path, plant, whole.mqtt, ends, empty, whole.opcua, whole.webhook)
 
 
 def _with_streams(path: Path, table: dict[str, Any]) -> tuple[dict[str, Any], tuple[str, ...]]:

@@ -5,11 +5,11 @@ events that led to it, and drops the messages behind it, in one transaction. Aft
 journal is therefore exactly what the saved state has not seen.
 """
 
-import fcntl
 import os
 import secrets
 import sqlite3
 import struct
+import sys
 import threading
 import zlib
 from array import array
@@ -17,6 +17,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import filelock
 
 from connectors.payloads import Message
 from monitor.alarms.events import Event
@@ -26,6 +28,7 @@ FORMAT = 1
 RECEIPTS = 20_000  # messages that are recognised if the broker sends them again
 HISTORY = 10_000  # delivered events that are kept, and as many again of what people did
 DEFAULT_LIMIT = 2**30
+UNUSED = -1  # the cursor "posted" of a unit that has no webhook
 
 _APPLICATION = 0x504C5754  # "PLWT"
 _SCHEMA = f"""
@@ -174,7 +177,7 @@ class Store:
             self.facts[name] = value
 
     def outbox(self, cursor: str, most: int = 100) -> list[Entry]:
-        """Return the events beyond a cursor, "published" or "filed", which `note` moves."""
+        """Return the events beyond a cursor, which `note` moves: "published", "filed", "posted"."""
         query = "SELECT number, recorded, body FROM events WHERE number > ? ORDER BY number LIMIT ?"
         return [Entry(*row) for row in self._query(query, self.facts[cursor], most)]
 
@@ -188,6 +191,8 @@ class Store:
 
     def _prune(self) -> None:
         delivered = min(self.facts["published"], self.facts["filed"])
+        if (posted := self.facts.get("posted", UNUSED)) != UNUSED:
+            delivered = min(delivered, posted)
         self._db.executemany(
             "DELETE FROM events WHERE audit = ?1 AND number <= ?2 AND number <= "
             "(SELECT number FROM events WHERE audit = ?1 ORDER BY number DESC LIMIT 1 OFFSET ?3)",
@@ -237,10 +242,10 @@ def _unframe(group: bytes) -> Iterator[Message]:
 
 def _lock(stack: ExitStack, path: Path) -> None:
     """The kernel drops this lock when the process ends, however it ends."""
-    file = stack.enter_context(path.with_suffix(".lock").open("a"))
     try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
+        lock = filelock.FileLock(path.with_suffix(".lock"), timeout=0, thread_local=False)
+        stack.enter_context(lock)
+    except filelock.Timeout:
         raise InputError(
             f"{path}: The store is locked: another plantwatch is using it. "
             "Stop that one, or choose another folder with --state."
@@ -259,11 +264,12 @@ def _create(path: Path) -> None:
         with db:
             db.executemany("INSERT INTO facts VALUES (?,?)", facts.items())
     draft.replace(path)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    if sys.platform != "win32":  # where a folder cannot be opened
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
 def _verify(path: Path) -> None:

@@ -3,6 +3,7 @@
 import getpass
 import json
 import os
+import ssl
 from contextlib import closing, suppress
 from http.client import HTTPConnection, HTTPException, HTTPSConnection
 from typing import Any
@@ -37,6 +38,7 @@ class Control:
             raise InputError(f"{state}: No service has run with this state folder.")
         self.url = url or (found[0].read("address") if found else f"http://{DEFAULT_ADDRESS}")
         self._token = token or configured_token(None) or (found[0].read("token") if found else "")
+        self._certificate = found[0].read("certificate") if found else ""
         self.by = by or ""
         with suppress(KeyError, OSError):  # a container's user may have no name
             self.by = by or getpass.getuser()
@@ -120,17 +122,31 @@ class Control:
         # http.client, since it follows no redirect and takes no proxy, where the token could go.
         try:
             url = urlsplit(self.url)
-            kind = {"http": HTTPConnection, "https": HTTPSConnection}[url.scheme]
-            connection = kind(url.hostname or "", url.port, timeout=120)
+            host = url.hostname or ""
+            if {"http": False, "https": True}[url.scheme]:
+                tls = _trusting(self._certificate)
+                connection: HTTPConnection = HTTPSConnection(
+                    host, url.port, timeout=120, context=tls
+                )
+            else:
+                connection = HTTPConnection(host, url.port, timeout=120)
         except (KeyError, ValueError, HTTPException):
             raise InputError(f"{self.url!r} is not like http://{DEFAULT_ADDRESS}.") from None
         with closing(connection):
             path = f"{url.path}/api/v1/{path}"
+            headers = {"Authorization": f"Bearer {self._token}"}  # it also stands for a login
             if body is None:
-                connection.request("GET", path)
+                connection.request("GET", path, headers=headers)
             else:
-                headers = {"Authorization": f"Bearer {self._token}"}
                 headers["Content-Type"] = "application/json"
                 connection.request("POST", path, json.dumps(body), headers)
             response = connection.getresponse()
             return response.status, response.read().decode(errors="replace")
+
+
+def _trusting(certificate: str) -> ssl.SSLContext:
+    """Trust the certificate in the service's state folder alone, or else the system's."""
+    context = ssl.create_default_context(cadata=certificate or None)
+    if certificate:  # which need not name the loopback address, nor be an authority's
+        context.check_hostname, context.verify_flags = False, ssl.VERIFY_X509_PARTIAL_CHAIN
+    return context

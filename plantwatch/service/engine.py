@@ -140,7 +140,7 @@ class Engine:
         return model
 
     def _start(self, model: Model | None, state: bytes | None) -> None:
-        plant, mqtt, edit = self.setup.file.plant, self.setup.file.mqtt, self.edit
+        plant, edit = self.setup.file.plant, self.edit
         reduced = None if model else while_learning(plant)
         self.training = TrainingSamples(self._learn) if reduced else None
         self.pipeline = Pipeline(edit.plant if edit else reduced or plant, model, live=True)
@@ -151,7 +151,7 @@ class Engine:
                 running.model_dump(include={"sample_period", "timezone", "input"})
                 | {"tags": {tag: keys for tag, keys in tags.items() if tag not in edit.removed}}
             )
-        self.decoder = Decoder(read, mqtt.topics if mqtt else ())
+        self.decoder = Decoder(read, self.setup.file.topics)
         self.unmodelled = Unmodelled(running, plant)
         if state:
             self._events += self.pipeline.restore(state)
@@ -174,9 +174,8 @@ class Engine:
     @property
     def silence(self) -> float:
         """The seconds with no sample that raise an alarm."""
-        mqtt = self.setup.file.mqtt
         period = self.decoder.period or self.pipeline.recent.latest(20).period() or 60.0
-        return (mqtt and mqtt.silence) or max(GAP * period, SHORTEST_SILENCE)
+        return self.setup.file.silence or max(GAP * period, SHORTEST_SILENCE)
 
     def clock(self) -> int:
         """Return the unit's own time: that of its last sample, and what has passed since."""

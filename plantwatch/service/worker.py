@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from structlog.typing import FilteringBoundLogger
 
-from connectors.mqtt.link import backoff
+from connectors.source import backoff
 from connectors.storage.store import Store, StoreError
 from monitor.alarms.events import Event
 from monitor.core.errors import InputError
