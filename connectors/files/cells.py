@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from connectors.readings.timestamps import is_time
-from connectors.readings.values import is_state_word, parse_number, parse_value
+from connectors.readings.values import HUGE, is_state_word, parse_number, parse_value
 from monitor.core.arrays import Bools, Floats, Ints
 from monitor.plant.inputs import DecimalMark
 
@@ -74,7 +74,7 @@ def first_numbers(column: pa.Array) -> Floats:
     column = column[:2000]
     votes = decimal_votes(column)[0]
     numbers = to_numbers(column, "comma" if votes["comma"] > votes["point"] else "point")[0]
-    return numbers[np.isfinite(numbers)]
+    return numbers[np.abs(numbers) < HUGE]
 
 
 class CellKinds:

@@ -115,7 +115,8 @@ class Columns:
 
     def is_label(self, column: int) -> bool:
         name = term(self.sheet.names[column])
-        if name not in terms.LABEL or not self.is_whole(column):
+        worded = {"class", "label", "anomaly", "attack"} & {*terms.words(self.sheet.names[column])}
+        if not (worded or name in terms.LABEL) or not self.is_whole(column):
             return False
         most = 9 if name == "target" else np.inf  # else it is a set point
         return bool(first_numbers(self.head.columns[column]).max(initial=0) <= most)

@@ -236,7 +236,7 @@ def _choose(
         lead = re.match(r"([^:]*):\s+\S", cells[0])
         remark = any(cells[width + 1 :]) or bool(lead and position not in timed)
         attribute = term(cells[0]) in _ATTRIBUTES and position not in timed
-        prose = sum(len(cell.split()) > 2 for cell in cells) > len(cells) / 2
+        prose = sum(len(cell.split()) > 2 - cell.islower() for cell in cells) > len(cells) / 2
         gaps = sum("n" in kinds[p] or p not in wordy for p in range(position + 1, wordy[-1]))
         return (
             bool(roles & {*terms.TIME} and roles & {*terms.VALUE, *terms.TAG}) and not gaps,

@@ -31,7 +31,7 @@ def name_sources(
     cells = [dict(source.keys) for source in sources]
     headings = list(dict.fromkeys(heading for keys in cells for heading in keys))
     tags = groups = _numbered(plain(source.name) for source in sources)
-    prefixes: list[list[str]] = [[] for _ in sources]
+    prefixes: list[list[tuple[str, str]]] = [[] for _ in sources]
     for heading in sorted(headings, key=lambda h: (not terms.is_key(h), terms.is_circumstance(h))):
         values = [keys.get(heading, "") for keys in cells]
         finer = _numbered(zip(groups.tolist(), map(plain, values), strict=True))
@@ -43,16 +43,17 @@ def name_sources(
             parts = np.bincount(groups[np.unique(finer, return_index=True)[1]])
             split = np.isin(tags, tags[parts[groups] > 1]) & filled
             for number in np.flatnonzero(split):
-                label = values[number]
-                prefixes[number].append(f"{heading}{label}" if label.isdecimal() else label)
+                prefixes[number].append((heading, values[number]))
             groups = finer
     names = []
     for source, prefix in zip(sources, prefixes, strict=True):
         # A model knows "north.flow", though this file may hold only the north.
-        spellings = [".".join([*prefix, source.name])]
-        if not prefix:
-            spellings += [f"{cell}.{source.name}" for _, cell in source.keys]
-            spellings += [f"{heading}{cell}.{source.name}" for heading, cell in source.keys]
+        choices = [prefix] if prefix else [[], *([key] for key in source.keys)]
+        spellings = [
+            ".".join([*(h + c if titled and c.isdecimal() else c for h, c in keys), source.name])
+            for keys in choices
+            for titled in (True, False)
+        ]
         names.append(next((name for name in spellings if plain(name) in known), spellings[0]))
     return names
 

@@ -187,6 +187,7 @@ class _Search:
             return style if after or (steady and likely) else ""
         if likely:
             exact = style in ("epoch", "digits") or (steady and bool((numbers % 1).any()))
+            exact |= style == "serial" and "date" in terms.words(self._names[column])
             return style if exact else ""
         alone = not any(kinds.is_time for kinds in self._kinds)
         if style == "digits":
@@ -384,7 +385,8 @@ def _add_statements(time: TimeColumn, sheet: Sheet, head: Batch, plant: Plant) -
     if re.search("utc|gmt", time.name.lower()) and sheet.above:
         doubt = sheet.above[-1][0], [time.name]
     unsure = time.zone is None and "timezone" not in plant.table()
-    if doubt and unsure and replace(time).read(head[:PEEK], "dmy", "point")[1].any():
+    local = (replace(time).read(head[:PEEK], order, "point")[1].any() for order in ORDERS)
+    if doubt and unsure and any(local):
         raise InputError(
             f"{sheet.place(doubt[0])}: The time zone {doubt[1][0][:60]!r} is not understood. "
             "Give --timezone with a name such as Europe/Berlin."

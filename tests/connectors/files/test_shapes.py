@@ -17,6 +17,7 @@ TOPS = {
     "a title and a known word": ["Daily log,North,South", "", "Time,Flow,Level"],
     "a remark below": ["Taken,Flow,Level", "Remark: filter changed, vent open, all well"],
     "a wider remark below": ["Taken,Flow,Level", "pump 2 was off, on purpose, for a day, or so"],
+    "a remark as wide": ["Taken,Flow,Level", "pump off,valve shut,bypass open"],
     "a short remark below": ["Taken,Flow,Level", "night shift"],
     "units under blank": [",Flow,Level", "Time,litres per second,centimetres"],
     "unknown units under blank": [",Flow,Level", "Time,Sm3/d,mAOD"],

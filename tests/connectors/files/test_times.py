@@ -95,6 +95,7 @@ APART = {
         "Calibrated;Stamp",
         *(f"2024-01-05;2025-03-13 {t}" for t in ("20:00", "20:30", "21:00")),
     ),
+    "serial": ("ServiceDate;Time", *(f"45000;2025-03-13 {t}" for t in ("20:00", "20:30", "21:00"))),
     "date and stamp": (
         "Date;Logged at",
         *(f"2025-03-13;2025-03-13 {t}" for t in ("20:00", "20:30", "21:00")),
@@ -172,7 +173,7 @@ def test_a_zone_that_the_file_states_beats_the_option(read, top, hour, long):
 
 
 def test_a_zone_that_is_not_understood_is_asked_for(read):
-    content = "Time zone: IST\nTime,A\n2025-03-14 01:30,1\n"
+    content = "Time zone: IST\nTime,A\n3/14/2025 01:30,1\n"
     with pytest.raises(InputError, match=r"line 1: The time zone 'IST'.*--timezone"):
         read(content)
     assert read(content, timezone="Asia/Kolkata").seconds == [DAY]
