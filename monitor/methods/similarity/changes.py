@@ -1,0 +1,358 @@
+"""From the tests' statistics to upsets, and from upsets that settle to lasting states.
+
+An upset holds a tag's signal against its value before. It ends when the tag returns, or is handed
+over once every upset tag has settled. A lasting state ends when the tag returns, or when the plant
+has long since moved on. Whatever came and went is dropped from the memory, so it is new next time.
+"""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from monitor.core.arrays import Bools, Floats
+from monitor.core.stored import Tree
+from monitor.methods.similarity import (
+    BLOCK,
+    BLOCKS,
+    CREEP,
+    DRIFT,
+    FEW,
+    JUMP,
+    LEVEL,
+    NOVELTY,
+    RANGE,
+    RESIDUAL,
+    SHIFT,
+    SPANS,
+    SUDDEN,
+    SWING,
+    UNFAMILIAR,
+    WINDOWS,
+)
+from monitor.methods.similarity.learning import Learned
+from monitor.methods.similarity.limits import RISE, UNIT_RISE, Limits, revise
+from monitor.methods.similarity.memory import ANNOUNCED, FITTED, Memory, novelty
+from monitor.methods.similarity.signals import Signals, follow
+
+SETTLE = 64  # samples before an upset may be handed over
+LONGEST = 1000  # samples after which it is a lasting state, settled or not
+SIGNIFICANT = 4.0  # times a signal's wander in the history
+
+_HOLD, _LASTING_HOLD = 0.5, 0.3  # of its size, under which a tag has returned
+_UNREST, _TREND = 2.0, 0.15  # what a settled tag may move: times its usual, or of its departure
+_GROWTH = 2.0  # times what was last told, which is news
+_TAUGHT = 64  # samples after a notice whose rows enter the long memory
+_NOTICES = 3.0  # in the last `_LATELY` samples, on a plant that keeps moving
+_LATELY = 10_000
+_LOOK = 4 * BLOCK  # samples between looks at the lasting states
+
+
+@dataclass(slots=True)
+class Change:
+    """One tag's departure, in units of its spread. Times are counts of samples."""
+
+    j: int
+    test: int
+    signal: int
+    """The signal that is held against `base`."""
+    base: float
+    size: float
+    onset: int
+    found: int
+    ratio: float = 0.0
+    """The statistic ÷ its limit when it was found."""
+    peak: float = 0.0
+    """The largest statistic of an upset, or the size that was last told of a lasting state."""
+    calm: int = 0
+    """The looks in a row at which it seemed to be over."""
+
+
+class News(NamedTuple):
+    """What an operator should hear of."""
+
+    kind: Literal["upset", "over", "settled", "excused", "lasting", "returned", "accepted"]
+    changes: tuple[Change, ...] = ()
+
+
+class Changes:
+    """The upsets and lasting states of one unit."""
+
+    def __init__(self, learned: Learned, off_delay: int, margin: float) -> None:
+        self.learned = learned
+        self.model = learned.relations._replace(limits=learned.relations.limits * margin)
+        self.signals = Signals.fresh(len(self.model.columns))
+        self.memory = Memory.holding(learned.memory, np.full(FITTED, -_LATELY))
+        self.limits = Limits.fresh(self.model.limits)
+        self.upsets: dict[int, Change] = {}
+        self.lasting: dict[int, Change] = {}
+        self._calm_blocks = -(-off_delay // BLOCK)
+        self._taught = 0
+        self._notices = [0.0, -SETTLE]  # their fading number, and when the last came
+
+    @property
+    def count(self) -> int:
+        return int(self.signals.count[0])
+
+    @property
+    def is_upset(self) -> bool:
+        return any(not change.calm for change in self.upsets.values())
+
+    def advance(self, values: Floats, ratios: Floats) -> int:
+        """Take rows up to the next that `review` must follow, and return how many."""
+        if self.upsets or self.lasting:
+            every = BLOCK if self.upsets or self.count < self._notices[1] + _TAUGHT else _LOOK
+            values = values[: every - self.count % every]
+        return follow(values, self.model, self.signals, self.memory, self.limits, 0, ratios)
+
+    def review(self, *, exceeded: bool, excused: Bools | None) -> Iterator[News]:
+        """Decide on the latest row. The `excused` tags are known to be misread in it."""
+        if exceeded:
+            yield from self._take_exceedances()
+        if self.count % BLOCK or not (self.upsets or self.lasting) or self.signals.absent.all():
+            return
+        if self.upsets:
+            yield from self._review_upsets(excused)
+        if self.count % (2 * BLOCK) == 0 and self.count <= self._notices[1] + _TAUGHT:
+            self._teach()
+        if self.count % _LOOK == 0:
+            yield from self._review_lasting(excused)
+
+    def _take_exceedances(self) -> Iterator[News]:
+        ratios = np.abs(self.signals.statistics) / self.limits.current
+        ratios[UNFAMILIAR + 1 :] *= self.count % BLOCK == 0
+        largest, new = ratios.max(axis=0), []
+        over = np.flatnonzero(largest > 1)
+        for j in over[np.argsort(-largest[over], kind="stable")].tolist():
+            if j in self.upsets:
+                continue
+            test = int(np.argmax(ratios[:, j] > 1))
+            change, before, after = self._measure(j, test, float(largest[j]))
+            old = self.lasting.get(j)
+            if old and _has_returned(old, change, before, after):
+                self._start_anew(j, after, change.onset)
+                self.signals.waits[:SHIFT, j] = self.count + 2 * FEW
+                yield self._end_lasting(old, "returned")
+            elif test < SUDDEN:
+                self.limits.rises[test, j] += RISE
+                new.append(change)
+            elif change.size * self.signals.statistics[test, j] > 0:
+                self.limits.rises[test, j] += 0 if old else RISE
+                yield from self.announce(change)
+        if new:
+            yield from self._add_upsets(new)
+        revise(self.limits, self.model.limits, self.model.spread)
+
+    def _measure(self, j: int, test: int, ratio: float) -> tuple[Change, Floats, Floats]:
+        """Return the change that a test has found, and the tag's signals before and after it."""
+        signals, signal = self.signals, RESIDUAL
+        statistic = float(signals.statistics[test, j])
+        if test <= UNFAMILIAR:
+            after = signals.of_samples()[:, j]
+            before = signals.of_samples(FEW)[:, j] if test == JUMP else signals.means[:2, j].copy()
+            if (after[RESIDUAL] - before[RESIDUAL]) / statistic < 0.7:  # the others moved with it
+                signal = LEVEL
+        elif test == SHIFT:
+            before, after = signals.of_blocks(10, 6)[:, j], signals.of_blocks(5)[:, j]
+        elif test == SWING:
+            before, after, signal = (
+                signals.of_blocks(26, 4)[:, j],
+                signals.of_blocks(3)[:, j],
+                RANGE,
+            )
+        elif test == DRIFT:
+            before, after = signals.means[2:, j].copy(), signals.of_blocks(8)[:, j]
+        else:
+            after, signal = signals.of_blocks(WINDOWS[CREEP] // BLOCK)[:, j], LEVEL
+            before = after - after[NOVELTY]
+        base, size = float(before[signal]), float(after[signal] - before[signal])
+        onset = self.count - WINDOWS[test]
+        return (
+            Change(j, test, signal, base, size, onset, self.count, ratio, abs(statistic)),
+            before,
+            after,
+        )
+
+    def _add_upsets(self, new: list[Change]) -> Iterator[News]:
+        """Tags that follow within moments, and less clearly, are part of the same upset."""
+        fresh = [old.ratio for old in self.upsets.values() if self.count - old.found < 2 * BLOCK]
+        self.limits.unit_rise[0] += 0 if self.upsets else UNIT_RISE
+        earlier = tuple(old for old in self.upsets.values() if not old.calm)
+        self.upsets |= {change.j: change for change in new}
+        if new[0].ratio > max(fresh, default=0):
+            yield News("upset", (*new, *earlier))
+
+    def _review_upsets(self, excused: Bools | None) -> Iterator[News]:
+        signals, kind = self.signals, "over"
+        latest = signals.of_blocks(1), signals.of_blocks(2)
+        for j, change in list(self.upsets.items()):
+            if excused is not None and excused[j]:
+                del self.upsets[j]
+                self.memory.forget(change.onset)
+                kind = "excused"
+            elif not signals.absent[j] and self.count - change.found >= BLOCK // 2:
+                change.peak = max(change.peak, float(np.abs(signals.statistics[:SUDDEN, j]).max()))
+                now = latest[change.test > UNFAMILIAR][change.signal, j]
+                change.calm = 0 if (now - change.base) / change.size > _HOLD else change.calm + 1
+                if change.calm >= self._calm_blocks:
+                    self._end_upset(change)
+                    self.memory.forget(change.onset)
+                    self._start_anew(j, latest[1][:, j], self.count - 3 * BLOCK)
+        if not self.upsets:
+            yield News("excused" if kind == "excused" else "over")
+
+    def latest(self, onset: int) -> tuple[Floats, Floats]:
+        """Return the signals' means over an upset's last quarter, and their moves from its third."""
+        blocks = min(max((self.count - onset) // (4 * BLOCK), 3), BLOCKS // 2)
+        now, before = self.signals.of_blocks(blocks), self.signals.of_blocks(blocks, blocks)
+        return now, np.abs(now - before)
+
+    def hand_over(self) -> Iterator[News]:
+        """Turn the upsets into lasting states."""
+        now = self.latest(min(change.onset for change in self.upsets.values()))[0]
+        for change in list(self.upsets.values()):
+            self._end_upset(change)
+            size = float(now[change.signal, change.j] - change.base)
+            if size / change.size > _HOLD:
+                yield from self.announce(replace(change, size=size))
+            else:
+                self._start_anew(change.j, now[:, change.j], self.count)
+
+    def have_settled(self) -> bool:
+        """Whether every upset tag has lasted long enough, and has stopped moving."""
+        onsets = [change.onset for change in self.upsets.values()]
+        if self.count - max(onsets) < SETTLE:
+            return False
+        now, moves = self.latest(min(onsets))
+        for j, change in self.upsets.items():
+            usual = _UNREST * self.learned.unrest[min(change.signal, RESIDUAL), j]
+            allowed = max(usual, _TREND * abs(now[change.signal, j] - change.base))
+            if moves[change.signal, j] > allowed or self.signals.absent[j]:
+                return self.count - min(onsets) >= LONGEST
+        return True
+
+    def announce(self, change: Change) -> Iterator[News]:
+        """Begin a lasting state, or add to the tag's present one."""
+        j, now, old = change.j, self.signals.of_blocks(4), self.lasting.get(change.j)
+        self._start_anew(j, now[:, j], max(change.onset, self.count - SPANS[DRIFT]))
+        self.signals.waits[CREEP, j] = self.count + WINDOWS[CREEP] + _TAUGHT // 2
+        self.signals.waits[SHIFT, j] = self.count + 10 * BLOCK * (change.test < SUDDEN)
+        if old and RANGE not in (old.signal, change.signal):
+            change = replace(old, size=float(now[old.signal, j] - old.base))
+        elif not old and self.count - self._notices[1] >= SETTLE:
+            self._notices[0] = self._lately() + 1
+        self._notices = [self._lately(), self.count]
+        change.found, change.calm, self.lasting[j] = self.count, 0, change
+        if not (old and old.signal == change.signal and 0 < change.size / old.peak < _GROWTH):
+            change.peak = change.size
+            yield News("lasting", (replace(change),))
+        else:
+            change.peak = old.peak
+
+    def _review_lasting(self, excused: Bools | None) -> Iterator[News]:
+        means: dict[int, Floats] = {}
+        for j, change in list(self.lasting.items()):
+            if excused is not None and excused[j]:
+                yield self._end_lasting(change, "excused")
+            elif j not in self.upsets and not self.signals.absent[j]:
+                blocks = min(BLOCKS // 2, (self.count - change.onset) // BLOCK)
+                if blocks not in means:
+                    means[blocks] = self.signals.of_blocks(blocks)
+                if (means[blocks][change.signal, j] - change.base) / change.size < _LASTING_HOLD:
+                    self._start_anew(j, self.signals.of_blocks(4)[:, j], self.count - SETTLE)
+                    yield self._end_lasting(change, "returned")
+                elif self._is_normal_now(change, means[blocks]):
+                    yield self._end_lasting(change, "accepted")
+
+    def _is_normal_now(self, change: Change, means: Floats) -> bool:
+        """Whether a state has long been one that the history knew, or the plant has moved on."""
+        j, age, learned = change.j, self.count - change.found, self.learned
+        if age > LONGEST and self._lately() > _NOTICES:
+            return True
+        if (
+            change.signal == RANGE
+            or (
+                np.abs(means[:2, j] - learned.usual[:, j]) > SIGNIFICANT * learned.wander[:, j]
+            ).any()
+        ):
+            return False
+        levels, outside = (
+            self.signals.samples[(self.count - 1) % (2 * FEW), LEVEL],
+            np.empty(len(means[0])),
+        )
+        novelty(self.memory, levels, 0, 0, FITTED, outside)
+        change.calm = change.calm + 1 if outside[j] / change.size < _LASTING_HOLD else 0
+        return change.calm * _LOOK >= SPANS[DRIFT] and age > LONGEST / 2
+
+    def _lately(self) -> float:
+        return float(self._notices[0] * np.exp((self._notices[1] - self.count) / _LATELY))
+
+    def _end_lasting(
+        self, change: Change, kind: Literal["returned", "accepted", "excused"]
+    ) -> News:
+        del self.lasting[change.j]
+        if kind != "accepted":
+            self._unlearn(change)
+        return News(kind, (change,))
+
+    def _unlearn(self, change: Change) -> None:
+        """Take a state that is over out of the remembered rows, and keep their other tags."""
+        if change.signal != RANGE:
+            self.memory.rows[change.j, self.memory.stamps >= change.onset] -= change.size
+        self.signals.waits[CREEP, change.j] = self.count + WINDOWS[CREEP]
+
+    def _end_upset(self, change: Change) -> None:
+        del self.upsets[change.j]
+        self.limits.count_upset(change.j, change.peak)
+        revise(self.limits, self.model.limits, self.model.spread)
+
+    def _start_anew(self, j: int, present: Floats, since: int) -> None:
+        """Hold a tag against its present signals, once the windows have passed `since`."""
+        self.signals.means[:2, j] = self.signals.means[2:, j] = present[:2]
+        for test in (SHIFT, SWING, DRIFT):
+            self.signals.waits[test, j] = max(self.signals.waits[test, j], since + SPANS[test])
+
+    def _teach(self) -> None:
+        """Add the latest row to the long memory, less what no notice has told of."""
+        if self.upsets:
+            return
+        untold = self.signals.of_blocks(1)[NOVELTY]
+        untold[[j for j, c in self.lasting.items() if self.count - c.found <= _TAUGHT]] = 0
+        slot, self._taught = FITTED + self._taught % ANNOUNCED, self._taught + 1
+        self.memory.rows[:, slot] = (
+            self.signals.samples[(self.count - 1) % (2 * FEW), LEVEL] - untold
+        )
+        self.memory.stamps[slot] = self.count - 1
+
+    def interrupt(self) -> None:
+        """Take note of a gap, after which no window compares across it."""
+        absent = self.signals.absent
+        absent[absent >= 0] += FEW + 1
+
+    def save(self) -> Tree:
+        return {
+            "signals": self.signals._asdict(),
+            "limits": self.limits._asdict(),
+            "rows": self.memory.rows[:, FITTED:],
+            "stamps": self.memory.stamps[FITTED:],
+            "upsets": [asdict(change) for change in self.upsets.values()],
+            "lasting": [asdict(change) for change in self.lasting.values()],
+            "taught": self._taught,
+            "notices": self._notices,
+        }
+
+    def restore(self, state: Tree) -> None:
+        self.signals, self.limits = Signals(**state["signals"]), Limits(**state["limits"])
+        self.memory.rows[:, FITTED:], self.memory.stamps[FITTED:] = state["rows"], state["stamps"]
+        self.upsets = {entry["j"]: Change(**entry) for entry in state["upsets"]}
+        self.lasting = {entry["j"]: Change(**entry) for entry in state["lasting"]}
+        self._taught, self._notices = state["taught"], state["notices"]
+        revise(self.limits, self.model.limits, self.model.spread)
+
+
+def _has_returned(old: Change, new: Change, before: Floats, after: Floats) -> bool:
+    """Whether a change takes a tag most of the way back from its lasting state."""
+    if RANGE in (old.signal, new.signal) or new.test == CREEP:
+        return False
+    return bool(abs(after[old.signal] - old.base) < 0.5 * abs(before[old.signal] - old.base))

@@ -1,0 +1,77 @@
+"""Remembered rows, and how far a sample lies outside those most like it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from monitor.core.arrays import Floats, Ints
+from monitor.core.compiled import inlined, kernel
+
+# The rows are the history's, those of announced changes, and the latest. The first two parts are
+# the long memory.
+FITTED, ANNOUNCED, LATEST = 384, 128, 256
+LONG = FITTED + ANNOUNCED
+EMPTY = -(2**62)
+
+_CLIP = np.float32(1.5)
+_NEIGHBOURS = 3
+
+Singles = NDArray[np.float32]
+
+
+class Memory(NamedTuple):
+    """Scaled rows, one to a column."""
+
+    rows: Singles
+    stamps: Ints
+    """The count of samples at which each was seen, or `EMPTY`."""
+
+    @classmethod
+    def holding(cls, fitted: Singles, stamps: Ints) -> "Memory":
+        free = ANNOUNCED + LATEST
+        return cls(
+            np.pad(fitted, ((0, 0), (0, free))), np.pad(stamps, (0, free), constant_values=EMPTY)
+        )
+
+    def forget(self, since: int) -> None:
+        """Drop what was learned in service from a count on."""
+        learned = self.stamps[FITTED:]
+        learned[learned >= since] = EMPTY
+
+
+@inlined
+def agreed(low: float, high: float) -> float:
+    """Return the end of a range that is nearer to 0, or 0 if the range includes it."""
+    return max(low, 0.0) + min(high, 0.0)
+
+
+@kernel
+def novelty(
+    memory: Memory, levels: Floats, now: int, apart: int, searched: int, out: Floats
+) -> None:
+    """Find how far each tag lies outside its neighbours, which are `apart` samples from now."""
+    rows, stamps = memory
+    distances = np.empty(searched, np.float32)
+    for m in range(searched):
+        distances[m] = np.inf if stamps[m] == EMPTY or abs(stamps[m] - now) < apart else 0.0
+    for j in range(len(levels)):
+        level = np.float32(levels[j])
+        for m in range(searched):
+            difference = abs(rows[j, m] - level)
+            distances[m] += difference if difference < _CLIP else _CLIP
+    nearest, furthest = np.full(_NEIGHBOURS, -1), np.float32(np.inf)
+    for m in range(searched):
+        if distances[m] < furthest:
+            k = _NEIGHBOURS - 1
+            while k and (nearest[k - 1] < 0 or distances[nearest[k - 1]] > distances[m]):
+                nearest[k] = nearest[k - 1]
+                k -= 1
+            nearest[k] = m
+            if nearest[-1] >= 0:
+                furthest = distances[nearest[-1]]
+    for j in range(len(levels)):
+        low, high = np.inf, -np.inf
+        for m in nearest:
+            low, high = min(low, levels[j] - rows[j, m]), max(high, levels[j] - rows[j, m])
+        out[j] = agreed(low, high) if nearest[-1] >= 0 else 0.0
