@@ -84,9 +84,7 @@ class Credentials:
             try:
                 context.load_cert_chain(certificate, self.path("key_file"), password="")
             except OSError:
-                problem = (
-                    "It must be a PEM certificate, with its key that has no passphrase."
-                )
+                problem = "It must be a PEM certificate, with its key that has no passphrase."
                 raise self.error("cert_file", problem) from None
         return context
 

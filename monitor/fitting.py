@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -15,8 +16,13 @@ from monitor.plant import Plant
 from monitor.stages.base import Detector
 from monitor.stages.history import History
 from monitor.stages.operation import RUNNING, Operation, mode_label
-from monitor.stages.registry import make_stages
+from monitor.stages.process import SIMILARITY
+from monitor.stages.registry import is_process_stage, make_stages
 from monitor.stages.totalisers import recognise
+
+if TYPE_CHECKING:
+    from monitor.stages.process.training import Training
+    from monitor.stages.similarity import Similarity
 
 MOST_MODES = 50
 FEWEST_ROWS_IN_A_MODE = 50
@@ -42,9 +48,11 @@ def fit_model(plant: Plant, samples: Samples) -> Model:
         "warnings": warnings,
     }
     learned: Tree = {"modes": {}}
-    if len(others) < len(stages):
+    trainings: dict[str, Training] = {}
+    normal = history
+    if any(is_process_stage(name, stage) for name, stage in stages.items()):
         from monitor.stages.process.summary import summarise
-        from monitor.stages.process.training import fit_process_model
+        from monitor.stages.process.training import fit_process_model, left_out, referenced_columns
 
         trainings = {
             mode: fit_process_model(plant, part)
@@ -52,13 +60,25 @@ def fit_model(plant: Plant, samples: Samples) -> Model:
         }
         learned["modes"] = {mode: training.learned for mode, training in trainings.items()}
         summarise(plant, trainings, numbers, summary)
-    summary["warnings"] += [text for stage in others.values() for text in stage.fit(history)]
+        if upsets := [upset for training in trainings.values() for upset in training.upsets]:
+            normal = history.without(left_out(upsets, len(numbers)))
+    for name, stage in others.items():
+        if name == SIMILARITY:
+            similarity = cast("Similarity", stage)
+            similarity.fit_modes(normal, modes)
+            similarity.defer(referenced_columns(trainings.values()))
+        else:
+            summary["warnings"] += stage.fit(history)
     learned["stages"] = {name: stage.learned for name, stage in others.items()}
     for name, stage in stages.items():
         if name not in others:
             stage.learned = next(iter(learned["modes"].values()))["stages"][name]
         stage.start()
     summary["stages"] = {name: dict(stage.summary()) for name, stage in stages.items()}
+    if trainings:
+        from monitor.stages.process.sensitivity import assess
+
+        assess(plant, learned, normal, summary)
     return Model(plant, learned, {name: s.fingerprint() for name, s in stages.items()}, summary)
 
 

@@ -3,13 +3,15 @@
 import hashlib
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from monitor.core.errors import InputError, SettingError, listing
 from monitor.core.stored import Tree, pack, unpack
 from monitor.plant import Plant
 from monitor.renaming import is_same_setting, renamed_data, renamed_settings, renames
-from monitor.stages.base import Detector
-from monitor.stages.registry import make_stages
+from monitor.stages.base import Stage
+from monitor.stages.process import SIMILARITY
+from monitor.stages.registry import is_process_stage, make_stages
 from monitor.stages.totalisers import as_fitted
 
 _REFIT = "Run `plantwatch fit` again with this plant file."
@@ -58,6 +60,13 @@ class Model:
         vars(model)["digest"] = self.digest  # so that the state which rests on it still holds
         return model
 
+    def stages(self, plant: Plant) -> dict[str, Stage[Any]]:
+        """Return the plant's stages, less a default that came after this model was fitted."""
+        stages = make_stages(plant)
+        if plant.stages is None and SIMILARITY not in self.fingerprints:
+            del stages[SIMILARITY]
+        return stages
+
     def settle(self, plant: Plant | None) -> Plant:
         """Return the settings to run with: the plant's if they suit this model, else an error."""
         if plant is None:
@@ -69,12 +78,12 @@ class Model:
         if plant.inputs != fitted.inputs:
             plant = self._in_fitted_order(plant)
         plant = as_fitted(plant, fitted)
-        stages = make_stages(plant)
+        stages = self.stages(plant)
         for name, stage in stages.items():
             if name not in self.fingerprints and stage.needs_model:
                 raise SettingError(["stages", name], f"The model has no such stage. {_REFIT}")
             _compare(["stages", name], self.fingerprints.get(name, {}), stage.fingerprint())
-        if any(isinstance(stage, Detector) for stage in stages.values()):
+        if any(is_process_stage(name, stage) for name, stage in stages.items()):
             _compare([], _shared_settings(fitted), _shared_settings(plant))
             for name in plant.inputs:
                 _compare(["tags", name], {"watch": fitted.tags[name].watch}, dict(plant.tags[name]))

@@ -2,12 +2,11 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import groupby, repeat
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -21,20 +20,21 @@ from monitor.core.stored import Tree, pack, unpack
 from monitor.model import Model
 from monitor.plant import Plant
 from monitor.renaming import rename_state, renamed_settings, renames
-from monitor.stages.base import Block, Detector, Reading, Report, Result
+from monitor.stages.base import Block, Detector, Reading, Report, Result, attempt
 from monitor.stages.operation import RUNNING, STOPPED, Operation, Stretch
-from monitor.stages.process import PROCESS
-from monitor.stages.registry import make_stages
+from monitor.stages.process import PROCESS, SIMILARITY
+from monitor.stages.registry import make_stages, sequence
 from monitor.stages.totalisers import Totalisers
 from monitor.stages.verdicts import Delays, Finding, Verdict
 
 if TYPE_CHECKING:
     from monitor.stages.process.monitor import ProcessMonitor
+    from monitor.stages.similarity import Similarity
 
 MEMORY = 240  # samples that are kept, for diagnosis and trends
 LARGEST_BLOCK = 4096
 
-_LONG = 512  # rows that repay handing them to another thread
+_LAST = (PROCESS, SIMILARITY)  # so that the reference's diagnosis leads, where both have one
 _ONLY_WORDS = ("description", "unit", "priority", "aliases")
 _AT_ONCE = Delays(1, 1)
 _FAILURE_DELAYS = Delays(1, 20)
@@ -63,16 +63,18 @@ class Outcome:
 class Pipeline:
     """Runs one unit's stages and alarms. It is not safe to use from two threads at once."""
 
-    def __init__(self, plant: Plant, model: Model | None = None, *, live: bool = False) -> None:
-        self.plant = plant = model.settle(plant) if model else plant
+    def __init__(
+        self, plant: Plant, model: Model | None = None, *, live: bool = False, timed: bool = True
+    ) -> None:
+        plant = model.settle(plant) if model else plant
+        self.plant = plant = plant if timed else plant.without_clock()
         self.model = model = model and model.renamed(plant)
         self.live = live
-        self.stages = make_stages(plant)
+        self.stages = model.stages(plant) if model else make_stages(plant)
         self.process: ProcessMonitor | None = None
         self._load(model)
         self._threads: Executor | None = None
-        rounds = groupby(self.stages, lambda name: isinstance(self.stages[name], Detector))
-        self._rounds = [(detectors, list(names)) for detectors, names in rounds]
+        self._sequence = sequence(self.stages)
         self.optional_tags = {tag for stage in self.stages.values() for tag in stage.optional_tags}
         self.totalisers = Totalisers(plant)
         self.operation = Operation(plant)
@@ -99,11 +101,12 @@ class Pipeline:
             if not isinstance(stage, Detector):
                 stage.learned = model.learned["stages"].get(name, {}) if model else {}
                 stage.start()
-        if model and any(isinstance(stage, Detector) for stage in self.stages.values()):
+        if model and PROCESS in sequence(self.stages):
             from monitor.stages.process.monitor import ProcessMonitor  # loads numba
 
-            self.process = ProcessMonitor(self.plant, model.learned["modes"])
-            self.stages.update(self.process.model.detectors)
+            similarity = cast("Similarity | None", self.stages.get(SIMILARITY))
+            self.process = ProcessMonitor(self.plant, model.learned["modes"], similarity)
+            self.stages.update(self.process.stages)
 
     @property
     def last_time(self) -> int | None:
@@ -146,14 +149,15 @@ class Pipeline:
         """Get ready for a stretch, and say whether a process model covers it."""
         modelled = self.process is not None and self.process.enter(stretch.mode)
         if stretch.broken:
-            self.stages.update(self.process.model.detectors if self.process else {})
+            self.stages.update(self.process.stages if self.process else {})
             for stage in self.stages.values() if stretch.state == RUNNING else ():
                 stage.interrupt()
             if stretch.state == STOPPED and self.process:
                 self.process.stop()
                 self.alarms.judge(self.count, np.array([time]), [])
                 self.alarms.move_to(time, self.count)
-                self.alarms.withdraw(PROCESS, "The unit has stopped")
+                for source in (PROCESS, SIMILARITY):
+                    self.alarms.withdraw(source, "The unit has stopped", [PROCESS])
         return modelled and stretch.state == RUNNING
 
     def _run(self, outcome: Outcome, rows: slice, stretch: Stretch, *, modelled: bool) -> None:
@@ -167,24 +171,16 @@ class Pipeline:
             doubts = self.operation.doubts(samples, stretch, unmodelled=unmodelled)
             judgements.append(("operation", _DOUBT_DELAYS, doubts))
         if stretch.state == RUNNING:
-            self._run_stages(block, outcome, judgements, modelled=modelled)
-        if self.process and modelled:
-
-            def recent(row: int) -> Samples:
-                latest = samples[: row + 1][-MEMORY:]
-                return Samples.join([self.recent.latest(MEMORY - len(latest)), latest])
-
-            block.results[PROCESS], abnormal = self.process.judge(block, samples.values, recent)
-            outcome.abnormal[rows] = abnormal
-            judgements.append((PROCESS, self.process.delays, block.results[PROCESS].verdicts))
+            judgements += self._run_stages(block, samples, outcome, modelled=modelled)
         for name, result in block.results.items():
             places = self._rows[name]
             for quantity, column in result.columns.items():
                 table[places[quantity]] = column
         self.alarms.judge(self.count, samples.times, judgements)
-        if self.process and modelled and self.process.model.adaptation:
+        if self.process and (joint := block.results.get(PROCESS)):
+            outcome.abnormal[rows] = cast("Floats", joint.shared)
             try:
-                self.process.model.adapt(block, abnormal)
+                self.process.model.adapt(block, outcome.abnormal[rows])
             except Exception as error:  # noqa: BLE001 - the models stay as they were
                 outcome.failures.append(("adaptation", error))
         block.results.clear()  # explanations refer to the block: a cycle that would hold memory
@@ -192,38 +188,48 @@ class Pipeline:
         self.count += len(samples)
 
     def _run_stages(
-        self, block: Block, outcome: Outcome, judgements: list[Judgement], *, modelled: bool
-    ) -> None:
+        self, block: Block, samples: Samples, outcome: Outcome, *, modelled: bool
+    ) -> list[Judgement]:
         failed = {}
-        for name, result in self._results(block, modelled=modelled):
-            if isinstance(result, Exception):
-                outcome.failures.append((name, result))
-                message = f"The {name} stage has failed, and watches nothing: {result!r:.300}"
-                failed[f"stage:{name}"] = Finding("data", (), message, stages=(name,))
-                continue
-            block.results[name] = result
-            if result.distrusted is not None:
-                block.values = np.where(result.distrusted, np.nan, block.values)
-            if result.verdicts:
-                judgements.append((name, self.stages[name].delays, result.verdicts))
-            for report in result.reports:
-                outcome.reports.append((name, int(block.times[report.row]), report))
-        verdict = Verdict(0, failed, (), len(block.times))
-        judgements.append(("pipeline", _FAILURE_DELAYS, [verdict]))
+        for step in self._sequence:
+            for name, result in self._take_step(step, block, samples, modelled=modelled):
+                if isinstance(result, Exception):
+                    outcome.failures.append((name, result))
+                    message = f"The {name} stage has failed, and watches nothing: {result!r:.300}"
+                    failed[f"stage:{name}"] = Finding("data", (), message, stages=(name,))
+                    continue
+                block.results[name] = result
+                if result.distrusted is not None:
+                    block.values = np.where(result.distrusted, np.nan, block.values)
+                for report in result.reports:
+                    outcome.reports.append((name, int(block.times[report.row]), report))
+        results = block.results
+        return [
+            *(
+                (n, self.stages[n].delays, r.verdicts)
+                for n, r in results.items()
+                if r.verdicts and n not in _LAST
+            ),
+            ("pipeline", _FAILURE_DELAYS, [Verdict(0, failed, (), len(block.times))]),
+            *((n, self._delays(n), results[n].verdicts) for n in _LAST if n in results),
+        ]
 
-    def _results(self, block: Block, *, modelled: bool) -> Iterator[tuple[str, Result | Exception]]:
-        at_once = self._threads.map if self._threads and len(block.times) >= _LONG else map
-        for detectors, names in self._rounds:
-            if not detectors:
-                yield from map(self._attempt, names, repeat(block))
-            elif modelled:
-                yield from list(at_once(self._attempt, names, repeat(block)))
+    def _delays(self, name: str) -> Delays:
+        return self.process.delays if self.process and name == PROCESS else self.stages[name].delays
 
-    def _attempt(self, name: str, block: Block) -> tuple[str, Result | Exception]:
-        try:
-            return name, self.stages[name].update(block)
-        except Exception as error:  # noqa: BLE001 - a failed stage must not stop the others
-            return name, error
+    def _take_step(
+        self, step: str, block: Block, samples: Samples, *, modelled: bool
+    ) -> Iterable[tuple[str, Result | Exception]]:
+        if step != PROCESS:
+            return ((step, attempt(self.stages[step], block)),)
+        if not (self.process and modelled):
+            return ()
+
+        def recent(row: int) -> Samples:
+            latest = samples[: row + 1][-MEMORY:]
+            return Samples.join([self.recent.latest(MEMORY - len(latest)), latest])
+
+        return self.process.update(block, samples.values, recent, self._threads).items()
 
     def apply(self, action: Action | Inspection) -> list[Event]:
         """Carry out what a person did, or raise `InputError` and change nothing."""
@@ -247,14 +253,12 @@ class Pipeline:
         return self.alarms.drain()
 
     def charts(self) -> Iterator[tuple[str, str, str]]:
-        """Yield each process chart's stage, and the quantities of its statistic and its limit."""
-        for name, detector in self.process.model.detectors.items() if self.process else ():
-            for statistic, limit in detector.charts.items():
-                yield name, statistic, limit
+        """Yield the stage, statistic and limit of each process chart that has a say."""
+        return self.process.charts(counted=True) if self.process else iter(())
 
     def statistics(self) -> Iterator[tuple[str, str, float, float]]:
         """Yield the stage, name, latest value and limit of each process chart."""
-        for name, statistic, limit in self.charts():
+        for name, statistic, limit in self.process.charts(counted=False) if self.process else ():
             value, bound = (self._latest[self._rows[name][q]] for q in (statistic, limit))
             yield name, statistic, float(value), float(bound)
 
@@ -311,11 +315,11 @@ class Pipeline:
         if tuple(recent["tags"]) == self.plant.inputs:
             self.recent.extend(Samples(self.plant.inputs, recent["times"], recent["values"]))
         self._latest = np.array([saved["latest"].get(name, np.nan) for name in self.columns])
+        remembered = False
         if self.process and saved["process"]:
-            self.process.restore(
-                saved["process"], same_model=saved["basis"] == self._identities[PROCESS]
-            )
-            self.stages.update(self.process.model.detectors)
+            same = saved["basis"] == self._identities[PROCESS]
+            remembered = self.process.restore(saved["process"], same_model=same)
+            self.stages.update(self.process.stages)
         for name, entry in saved["stages"].items():
             if (stage := self.stages.get(name)) is None:
                 self._dormant[name] = {**entry, "identity": ""}
@@ -329,6 +333,8 @@ class Pipeline:
         if self.plant.when or self.plant.mode:
             sources.add("operation")
         self.alarms.withdraw_all_but(sources, "Its stage was switched off")
+        if not remembered:
+            self.alarms.withdraw(SIMILARITY, "The model was replaced")
         return self.alarms.drain()
 
     @cached_property

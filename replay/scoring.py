@@ -9,6 +9,8 @@ from monitor.core.arrays import Floats, runs
 from monitor.core.times import DAY, SECOND, iso
 from monitor.pipeline import Outcome
 
+_NEWS = ("raised", "updated")
+
 
 @dataclass
 class _Fault:
@@ -16,6 +18,8 @@ class _Fault:
     start: int
     end: int
     already_raised: bool
+    judged: bool = False
+    caught: bool = False
     delay: int | None = None
     delay_seconds: float | None = None
 
@@ -23,22 +27,31 @@ class _Fault:
 class Scorer:
     """Counts samples and alarms, where a label other than 0 marks a fault.
 
-    A sample with no verdict counts as not abnormal. One with no label is not counted.
+    Samples with no verdict are counted apart, and those with no label not at all. A fault is caught
+    as a whole if an alarm of any category but `data` is raised or updated in it.
     """
 
     def __init__(self, period: float | None) -> None:
         self._period = period
-        self._counts = np.zeros((2, 2), np.int64)  # by label, then by verdict
+        self._counts = np.zeros((2, 3), np.int64)  # by label, then normal, abnormal, unknown
         self._faults: list[_Fault] = []
         self._in_fault = self._raised = False
-        self._false_alarms = 0
+        self._false_alarms = self._other_news = 0
 
     def add(self, outcome: Outcome, labels: Floats) -> None:
         known, times = ~np.isnan(labels), outcome.samples.times
         faulty = known & (labels != 0)
-        cells = (2 * faulty + (outcome.abnormal > 0))[known]
-        self._counts += np.bincount(cells, minlength=4).reshape(2, 2)
+        cells = (3 * faulty + (outcome.abnormal > 0) + 2 * np.isnan(outcome.abnormal))[known]
+        self._counts += np.bincount(cells, minlength=6).reshape(2, 3)
         events = [event for event in outcome.events if event.category == "process"]
+        news = np.array(
+            [
+                event.sample - outcome.first
+                for event in outcome.events
+                if event.kind in _NEWS and event.category != "data"
+            ],
+            int,
+        )
         for start, stop in runs(faulty * 1 + known):
             if faulty[start] and not self._in_fault:
                 self._faults.append(
@@ -46,8 +59,13 @@ class Scorer:
                 )
             if known[start]:
                 self._in_fault = bool(faulty[start])
+            told = int(np.count_nonzero((start <= news) & (news < stop)))
             if faulty[start]:
-                self._faults[-1].end = int(times[stop - 1])
+                fault = self._faults[-1]
+                fault.end, fault.caught = int(times[stop - 1]), fault.caught or told > 0
+                fault.judged |= not np.isnan(outcome.abnormal[start:stop]).all()
+            elif known[start]:
+                self._other_news += told
             for event in events:
                 row = event.sample - outcome.first
                 if start <= row < stop and event.kind in ("raised", "cleared"):
@@ -62,13 +80,20 @@ class Scorer:
             fault.delay, fault.delay_seconds = sample - fault.sample, (time - fault.start) / SECOND
 
     def summary(self) -> dict[str, Any]:
-        (quiet, false), (missed, found) = self._counts.tolist()
+        (quiet, false, unjudged), (missed, found, unseen) = self._counts.tolist()
         days = (quiet + false) * (self._period or 0) / DAY
         return {
             "true_positives": found,
             "false_positives": false,
             "false_negatives": missed,
             "true_negatives": quiet,
+            "unjudged": {"normal": unjudged, "faulty": unseen},
+            "events": {
+                "labelled": len(self._faults),
+                "caught": sum(fault.caught for fault in self._faults),
+                "unjudged": sum(not (fault.caught or fault.judged) for fault in self._faults),
+                "alarms_outside": self._other_news,
+            },
             "detection": _share(100 * found, found + missed),
             "false_alarm": _share(100 * false, false + quiet),
             "f1": _share(2 * found, 2 * found + false + missed),
@@ -80,6 +105,7 @@ class Scorer:
                     "from": iso(fault.start),
                     "until": iso(fault.end),
                     "already_raised": fault.already_raised,
+                    "caught": fault.caught,
                     "delay": fault.delay,
                     "delay_seconds": fault.delay_seconds,
                 }

@@ -11,6 +11,8 @@ from monitor.core.times import format_duration
 Summary = Mapping[str, Any]
 
 METHODS = {"pca_t2": "PCA T²", "pca_spe": "PCA SPE", "cpc": "CPC", "default": "Default"}
+LITTLE = 0.5
+"""The share of a replay that was judged, under which its silence says little."""
 
 
 def counted(count: int, noun: str) -> str:
@@ -51,6 +53,9 @@ def learned(summary: Summary) -> Iterator[str]:
     if periods := summary["left_out"]:
         rows = counted(sum(period["rows"] for period in periods), "row")
         yield f"Left out {rows} in {counted(len(periods), 'period')} that did not look normal."
+    for mode, reference in summary.get("reference", {}).items():
+        if reference["message"]:
+            yield f"In mode {mode}: " * bool(mode) + reference["message"]
 
 
 def to_expect(summary: Summary) -> Iterator[str]:
@@ -74,6 +79,11 @@ def alarms_raised(summary: Summary) -> str:
         kinds = listing(f"{count:,} {category}" for category, count in alarms.items())
         return f"{total:,} alarms in {samples}: {kinds}."
     what = counted(total, f"{next(iter(alarms))} alarm") if total else "No alarm"
+    if not total and (share := summary.get("judged")) is not None and share < LITTLE:
+        if not share:
+            return f"None of the {samples} could be judged, so nothing is known of the plant."
+        judged = percent(100 * share)
+        return f"Only {judged} of the {samples} could be judged, and those raised no alarm."
     return f"{what} in {samples}."
 
 
@@ -99,7 +109,16 @@ def against_labels(summary: Summary) -> Iterator[str]:
         f"Against the labels: detection {percent(scores['detection'])}, "
         f"false alarms {percent(scores['false_alarm'])}, F1 {scores['f1'] or 0:.2f}."
     )
-    text = f"Faults that raised an alarm: {len(delays):,} of {len(faults):,}"
+    normal, faulty = scores["unjudged"]["normal"], scores["unjudged"]["faulty"]
+    if normal or faulty:
+        yield f"That leaves out {faulty:,} faulty and {normal:,} normal samples with no verdict."
+    events = scores["events"]
+    yield (
+        f"Labelled events with an alarm: {events['caught']:,} of {events['labelled']:,}"
+        + f", and {events['unjudged']:,} could not be judged" * bool(events["unjudged"])
+        + f". Outside them there were {events['alarms_outside']:,} such alarms and updates."
+    )
+    text = f"Faults that raised the process alarm: {len(delays):,} of {len(faults):,}"
     if delays:
         text += f", typically after {format_duration(delays[len(delays) // 2])}"
     if covered := sum(fault["already_raised"] and fault["delay"] is None for fault in faults):

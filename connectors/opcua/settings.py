@@ -81,9 +81,7 @@ class OpcUaSettings(Settings):
         check_login(self)
         for key in ("server_cert_file", "cert_file") if self.protection != "none" else ():
             if not getattr(self, key):
-                problem = (
-                    "A secure session needs it. `init --security encrypt` makes it."
-                )
+                problem = "A secure session needs it. `init --security encrypt` makes it."
                 raise SettingError([key], problem)
         return self
 

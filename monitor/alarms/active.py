@@ -8,7 +8,7 @@ from typing import Any
 
 from monitor.alarms.events import Event, as_json
 from monitor.core.stored import Tree
-from monitor.core.times import SECOND, format_duration, iso
+from monitor.core.times import SECOND, iso
 from monitor.plant import Plant
 from monitor.plant.settings import Priority
 from monitor.stages.verdicts import Category, Finding
@@ -77,12 +77,13 @@ class ActiveAlarms:
         alarm = self.alarms.get(key)
         if alarm is None or not alarm.active:
             alarm = self.alarms[key] = self.describe(key, finding)
-            if key != FLOOD and not self.suppression(alarm, flood=False):
+            counts = key != FLOOD and alarm.category != "drift"  # one upset can leave many
+            if counts and not self.suppression(alarm, flood=False):
                 self._count_towards_flood()
             if reason := self.suppression(alarm):
                 self.emit("suppressed", alarm, details={**alarm.details, "reason": reason})
             self.announce(alarm)
-        elif source in alarm.holders and finding.tags and finding.tags[0] not in alarm.tags[:3]:
+        elif _is_news(alarm, source, finding):
             self._update(alarm, finding)
         if source not in alarm.holders:
             alarm.holders.append(source)
@@ -105,7 +106,7 @@ class ActiveAlarms:
             return
         alarm.active = False
         lasted = max(0.0, (self.now - alarm.since) / SECOND)
-        lead = f"{why or 'Back to normal'} after {format_duration(lasted)}"
+        lead = f"{why or 'Back to normal'} after {self.plant.span(lasted)}"
         kind = "cleared" if alarm.announced else "lapsed"
         self.emit(kind, alarm, f"{lead}. It was: {alarm.message}", {"seconds": lasted})
         if alarm.acknowledged or not alarm.announced or self.suppression(alarm):
@@ -169,7 +170,7 @@ class ActiveAlarms:
             return self.alarms[key]
         if key in self.plant.tags:
             return self.describe(key, Finding("instrument", (key,), ""))
-        categories: dict[str, Category] = {c: c for c in ("process", "instrument", "leak")}
+        categories: dict[str, Category] = {c: c for c in ("process", "drift", "instrument", "leak")}
         return self.describe(key, Finding(categories.get(key.partition(":")[0], "data"), (), ""))
 
     def emit(
@@ -208,7 +209,7 @@ class ActiveAlarms:
         self._recent = [*self._recent[-most:], self.now]
         if len(self._recent) > most and 0 <= self.now - self._recent[0] < window * SECOND:
             message = (
-                f"More than {most} alarms came in {format_duration(window)}. "
+                f"More than {most} alarms came in {self.plant.span(window)}. "
                 "Those below high priority are held back until the flood is over."
             )
             self.hold(FLOOD, FLOOD, Finding("data", (), message))
@@ -228,3 +229,11 @@ class ActiveAlarms:
         self.shelved, self.out_of_service = state["shelved"], state["out_of_service"]
         self._recent, self._issued = state["recent"], state["issued"]
         self._issued_at = state["issued_at"]
+
+
+def _is_news(alarm: Alarm, source: str, finding: Finding) -> bool:
+    """Whether a second look at an alarm that stands, or another source's, should replace it."""
+    if finding.category == "drift":
+        return source in alarm.holders
+    looking = source in alarm.holders or finding.category == "process"
+    return looking and bool(finding.tags) and finding.tags[0] not in alarm.tags[:3]

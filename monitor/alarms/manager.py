@@ -47,12 +47,12 @@ class AlarmManager:
         changes.sort(key=lambda change: (change.row, "" if change.explanation else change.key))
         done = 0
         for change in changes:
-            row, source, key, finding = change
+            row, source, key, finding, why = change
             self._pass_time(first, times, done, row + 1)
             done = row
             self.move_to(int(times[row]), first + row)
             if finding is None:
-                self.active.release(key, source)
+                self.active.release(key, source, why)
                 continue
             if not isinstance(finding, Finding):
                 finding = self._explain(change, finding)

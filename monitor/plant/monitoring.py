@@ -12,6 +12,8 @@ class Priorities(Settings):
 
     process: Priority = "high"
     """Of the process alarm, and of a unit that can see nothing."""
+    drift: Priority = "low"
+    """Of a tag that has moved to a new level and stays there."""
     leak: Priority = "high"
     """Of leaks."""
     instrument: Priority = "medium"

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from monitor.core.errors import InputError, SettingError, suggest
+from monitor.core.times import SECOND, clock_time, format_duration
 from monitor.plant.equations import Expression, names, parse_condition, parse_equation
 from monitor.plant.inputs import InputSettings
 from monitor.plant.monitoring import AdaptationSettings, AlarmSettings
@@ -73,6 +74,8 @@ class Plant(Settings):
     """Equations between tags, by name."""
     stages: dict[str, dict[str, Any]] | None = None
     """Each stage's settings. Exactly these stages run; with no table, the defaults."""
+
+    _timed: bool = True
 
     @field_validator("tags", mode="before")
     @classmethod
@@ -157,6 +160,24 @@ class Plant(Settings):
         """Name a tag for an operator."""
         description = self.tags[tag].description if tag in self.tags else ""
         return f"{description} ({tag})" if description else tag
+
+    def moment(self, time: int, now: int) -> str:
+        """Write a sample's time for an operator."""
+        if self._timed:
+            return clock_time(time, now, self.timezone)
+        return f"row {round(time / SECOND / self.period):,}"
+
+    def span(self, seconds: float) -> str:
+        """Write how long something took, which data with no clock can say only in rows."""
+        if self._timed or self.sample_period:
+            return format_duration(seconds)
+        return f"{seconds:,.0f} row{'s' * (round(seconds) != 1)}"
+
+    def without_clock(self) -> "Plant":
+        """Return this plant for data whose times only count its rows."""
+        plant = self.model_copy()
+        plant._timed = False
+        return plant
 
     def table(self) -> dict[str, Any]:
         """Return what was set, as plain data that `parse` takes."""

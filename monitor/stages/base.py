@@ -180,6 +180,17 @@ class Detector(Stage[S]):
         """Offer the diagnosis a view of its own on the latest rows, leaving `state` alone."""
         return None
 
+    def smallest_steps(self) -> Mapping[int, float]:
+        """Return, for columns of the input, about the least lasting step that passes a limit."""
+        return {}
+
     def explain(self, block: Block, result: Result, row: int) -> Mapping[str, Any]:
         """Return JSON for an alarm at a row where this stage is over a limit."""
         return {}
+
+
+def attempt(stage: Stage[Any], block: Block) -> Result | Exception:
+    try:
+        return stage.update(block)
+    except Exception as error:  # noqa: BLE001 - a failed stage must not stop the others
+        return error

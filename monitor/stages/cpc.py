@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from monitor.methods.multivariate.cpc import Window, slide
-from monitor.methods.multivariate.pca import Projection, project, t2_limit
+from monitor.methods.multivariate.pca import Projection, project, smallest_biases, t2_limit
 from monitor.plant import Plant, Settings
 from monitor.stages.base import Block, Detector, Result
 from monitor.stages.history import History
@@ -62,6 +62,11 @@ class Cpc(Detector[CpcSettings]):
         self._projection = Projection(**self.learned["projection"])
         self.state = Window.holding(self.learned["reference"])._asdict()
         self._reference = self.state["products"].copy()
+
+    def smallest_steps(self) -> Mapping[int, float]:
+        """A lasting bias chooses the few components that hold `share` of it."""
+        limit = self.learned["limits"][:3][-1] * self.factors["t2"]
+        return smallest_biases(self._projection, limit / self.settings.share)
 
     def update(self, block: Block) -> Result:
         found = slide(

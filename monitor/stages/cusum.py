@@ -11,7 +11,13 @@ from monitor.core.arrays import Floats, filled, rounded
 from monitor.core.times import SECOND, iso
 from monitor.methods.latent.means import largest_normal_limit
 from monitor.methods.latent.powers import SHORTEST, Powers, Sums, sum_powers
-from monitor.methods.multivariate.cusum import CusumModel, accumulate, correlation_time, cusum_limit
+from monitor.methods.multivariate.cusum import (
+    CusumModel,
+    accumulate,
+    correlation_time,
+    cusum_limit,
+    smallest_shifts,
+)
 from monitor.plant import Plant, Settings
 from monitor.stages.base import Block, Detector, Result
 from monitor.stages.history import TREND_DOUBT, History
@@ -99,6 +105,11 @@ class Cusum(Detector[CusumSettings]):
                 columns[name], tags[name] = sums[way, i]
                 columns[f"{name}_limit"] = np.full(len(limit), self.learned["power_limits"][way])
         return Result(columns, shared=tags)
+
+    def smallest_steps(self) -> Mapping[int, float]:
+        limit = self.learned["limit"] * self.factors["statistic"]
+        steps = smallest_shifts(self._model, self.settings.shift / 2, limit)
+        return dict(zip(self._model.columns.tolist(), steps.tolist(), strict=True))
 
     def explain(self, block: Block, result: Result, row: int) -> Mapping[str, Any]:
         tags = cast("Mapping[str, Floats]", result.shared)

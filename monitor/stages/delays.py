@@ -17,6 +17,7 @@ class Change(NamedTuple):
     source: str
     key: str
     explanation: Explanation | None
+    why: str = ""
 
 
 class Debouncer:
@@ -32,6 +33,9 @@ class Debouncer:
 
     def changes(self, verdicts: Iterable[Verdict], delays: Delays, times: Ints) -> Iterator[Change]:
         for verdict in verdicts:
+            for key, why in (verdict.ended or {}).items():
+                self.forget(key)
+                yield Change(verdict.row, self.source, key, None, why)
             for key, explanation in verdict.abnormal.items():
                 if key in self.held:
                     self.held[key] = 0

@@ -103,6 +103,19 @@ class Dynamic(Detector[DynamicSettings]):
         columns = self._track(block.values, self.state, _NO_DETAIL)
         return Result({name: columns[row] for row, name in enumerate(self._names)})
 
+    def smallest_steps(self) -> Mapping[int, float]:
+        """A lasting step leaves a lasting error: what the tag's own past does not carry forward."""
+        model, size = self._model, len(self._model.columns)
+        errors = np.eye(size) - model.coefficients.reshape(-1, size, size).sum(axis=0)
+        weighted = errors @ model.precision
+        limits = self.learned["limits"][:, -1] * [self.factors[chart] for chart in self.charts]
+        pooled = np.einsum("jk,jk->j", weighted, errors) / (size * (limits[1] - 1))
+        single = (weighted**2 / np.diag(model.precision) * model.weights).max(axis=1) / (
+            limits[2] - 1
+        )
+        steps = model.scale / np.sqrt(np.maximum(np.maximum(pooled, single), 1e-30))
+        return dict(zip(model.columns.tolist(), steps.tolist(), strict=True))
+
     def departures(self, values: Floats) -> Departures:
         model, errors = self._model, self._errors(values)
         scores = errors[..., 1] * np.sqrt(model.weights)

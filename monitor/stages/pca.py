@@ -7,7 +7,13 @@ import numpy as np
 from pydantic import Field
 
 from monitor.core.errors import SettingError
-from monitor.methods.multivariate.pca import Projection, spe_limit, t2_and_spe, t2_limit
+from monitor.methods.multivariate.pca import (
+    Projection,
+    smallest_biases,
+    spe_limit,
+    t2_and_spe,
+    t2_limit,
+)
 from monitor.plant import Plant, Settings
 from monitor.stages.base import Block, Detector, Result
 from monitor.stages.history import History
@@ -67,6 +73,17 @@ class Pca(Detector[PcaSettings]):
         spe_limits = self.learned["spe_limit"] * spe_share if self.learned["spe_limit"] else spe + 1
         t2_limits = self.learned["t2_limit"] * t2_share
         return Result({"t2": t2, "t2_limit": t2_limits, "spe": spe, "spe_limit": spe_limits})
+
+    def smallest_steps(self) -> Mapping[int, float]:
+        projection, count = self._projection, self.learned["components"]
+        limit = self.learned["t2_limit"] * self.factors["t2"] - count
+        steps = smallest_biases(projection, limit, slice(count))
+        if limit := self.learned["spe_limit"] * self.factors["spe"]:
+            unscaled = projection._replace(eigenvalues=np.ones(len(projection.columns)))
+            limit -= projection.eigenvalues[count:].sum()
+            residual = smallest_biases(unscaled, limit, slice(count, None))
+            steps = {column: min(step, residual[column]) for column, step in steps.items()}
+        return steps
 
     def summary(self) -> Mapping[str, Any]:
         return {key: self.learned[key] for key in ("components", "explained")}

@@ -1,11 +1,13 @@
 """Which stages there are. Each is imported only when a plant uses it."""
 
+from collections.abc import Mapping
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
 from monitor.core.errors import SettingError, listing, suggest
 from monitor.plant import Plant
-from monitor.stages.base import Stage
+from monitor.stages.base import Detector, Stage
+from monitor.stages.process import PROCESS, SIMILARITY
 
 GROUP = "plantwatch.stages"
 
@@ -18,11 +20,12 @@ BUILT_IN = {
     "cusum": "monitor.stages.cusum:Cusum",
     "shewhart": "monitor.stages.shewhart:Shewhart",
     "variability": "monitor.stages.variability:Variability",
+    "similarity": "monitor.stages.similarity:Similarity",
     "bayes": "monitor.stages.bayes:Bayes",
     "reconcile": "monitor.stages.reconcile:Reconcile",
     "soft_sensor": "monitor.stages.soft_sensor:SoftSensor",
 }
-DEFAULTS = ("sensors", "cpc", "dynamic", "cusum")
+DEFAULTS = ("sensors", "cpc", "dynamic", "cusum", "similarity")
 DEFAULTS_WITH_BALANCES = ("bayes", "reconcile")
 
 
@@ -54,3 +57,18 @@ def make_stage(name: str, plant: Plant) -> Stage[Any]:
 
 def make_stages(plant: Plant) -> dict[str, Stage[Any]]:
     return {name: make_stage(name, plant) for name in stage_names(plant)}
+
+
+def is_process_stage(name: str, stage: Stage[Any]) -> bool:
+    return name == SIMILARITY or isinstance(stage, Detector)
+
+
+def sequence(stages: Mapping[str, Stage[Any]]) -> list[str]:
+    """Return a pipeline's steps. The process stages are one, after those that condemn meters."""
+    process = [name for name, stage in stages.items() if is_process_stage(name, stage)]
+    steps = [name for name in stages if name not in process]
+    if process:
+        names = list(stages)
+        last = max(names.index(name) for name in stages if name in (*process, "bayes", "reconcile"))
+        steps.insert(sum(names.index(name) < last + 1 for name in steps), PROCESS)
+    return steps

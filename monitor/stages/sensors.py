@@ -2,34 +2,34 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pydantic import Field
 
-from monitor.core.arrays import Bools, Floats, rounded, runs
+from monitor.core.arrays import Floats, Ints, rounded, runs
 from monitor.core.errors import listing
 from monitor.core.stored import Tree
-from monitor.core.times import format_duration
+from monitor.core.times import SECOND, iso
+from monitor.methods.multivariate.repeats import Usual, describe_tag
 from monitor.methods.multivariate.sensors import (
     FROZEN,
+    MOVED,
     OUT_OF_RANGE,
     STALE,
     Bounds,
     Counts,
     check,
-    run_lengths,
 )
 from monitor.plant import Settings
 from monitor.stages.base import Block, Result, Stage
 from monitor.stages.history import History
 from monitor.stages.verdicts import Delays, Explanation, Finding, Verdict
 
-_NAMES = {FROZEN: "frozen", OUT_OF_RANGE: "range", STALE: "stale"}
+_NAMES = {FROZEN: "frozen", OUT_OF_RANGE: "range", STALE: "stale", MOVED: "drift"}
 _PATIENCE = 4  # times the longest run in the history
-_FEWEST_CHANGES = 20  # a tag with fewer in its history is a setpoint, or too slow to judge
-_ABSURD = 50  # times the span of the history
-_EDGE = 0.1  # of that span, at either end
+_REACH = 50  # times the span of the history, for a model of format 1
+_FEWEST_ROWS = 100  # that show a tag to be constant
 _MANY = 5  # tags that freeze or go stale together have a common cause, and share an alarm
 
 
@@ -43,7 +43,7 @@ class SensorsSettings(Settings):
 
 
 class Sensors(Stage[SensorsSettings]):
-    """Raises an alarm for each tag that is frozen, out of range or stale.
+    """Raises an alarm for each tag that is frozen, out of range, stale, or no longer constant.
 
     Without a model it cannot tell a frozen sensor from a setpoint, and checks only the other two.
     """
@@ -59,19 +59,31 @@ class Sensors(Stage[SensorsSettings]):
         return {}
 
     def fit(self, history: History) -> Sequence[str]:
-        found = [_usual(column[history.usable]) for column in history.values.T]
-        self.learned = dict(zip(_Usual._fields, np.array(found).T.copy(), strict=False))
+        found = [describe_tag(column[history.usable]) for column in history.values.T]
+        table = np.array([usual for usual, _ in found])
+        self.learned = dict(zip(Usual._fields, table.T.copy(), strict=False))
+        self.learned["constant"][~history.watched | (history.usable.sum() < _FEWEST_ROWS)] = np.nan
+        shares = {
+            tag: dead / history.usable.sum()
+            for tag, (_, dead) in zip(history.tags, found, strict=True)
+        }
+        if dead := [f"{tag} ({share:.0%})" for tag, share in shares.items() if share]:
+            warning = (
+                f"These sensors were dead, or at rest, for much of the history: "
+                f"{listing(dead, 6)}. They held one value, so what was learned of them is in doubt."
+            )
+            return [warning]
         return ()
 
     def start(self) -> None:
         tags, settings = [self.plant.tags[name] for name in self.plant.inputs], self.settings
-        usual = {key: np.full(len(tags), value) for key, value in _Usual()._asdict().items()}
+        usual = {key: np.full(len(tags), value) for key, value in Usual()._asdict().items()}
         usual |= self.learned
         self._lowest, self._highest = lowest, highest = usual["lowest"], usual["highest"]
         span = np.where(highest > lowest, highest - lowest, np.nan)
         with np.errstate(over="ignore"):
-            low = np.fmax(lowest - _ABSURD * span, -np.inf)
-            high = np.fmin(highest + _ABSURD * span, np.inf)
+            reach = self.learned.get("reach", _REACH * span)
+            low, high = np.fmax(lowest - reach, -np.inf), np.fmin(highest + reach, np.inf)
         repeats, resting = (
             np.maximum(_PATIENCE * usual[key], settings.frozen_after)
             for key in ("repeats", "resting")
@@ -86,12 +98,18 @@ class Sensors(Stage[SensorsSettings]):
             if tag.max_age is not None:
                 silences[j] = tag.max_age // self.plant.period + 1
         edges = usual["floor"], usual["ceiling"]
-        self._bounds = Bounds(repeats, silences, low, high, *edges, resting)
+        stops = np.array([usual["low_stop"], usual["high_stop"]])
+        self._bounds = Bounds(
+            repeats, silences, low, high, *edges, resting, stops, usual["constant"]
+        )
         self.state = Counts.fresh(len(tags))._asdict()
+
+    def restore(self, state: Tree) -> None:
+        self.state |= state
 
     def carry_over(self, state: Tree) -> None:
         if len(state["last"]) == len(self.plant.inputs):
-            self.state = state
+            self.restore(state)
 
     def update(self, block: Block) -> Result:
         before = self.state["last"].copy()
@@ -107,32 +125,38 @@ class Sensors(Stage[SensorsSettings]):
             for bit, name in _NAMES.items():
                 columns = np.flatnonzero(status[start] & bit).tolist()
                 keys = [f"{name}:{self.plant.inputs[j]}" for j in columns]
-                if len(columns) >= _MANY and bit != OUT_OF_RANGE:
+                if len(columns) >= _MANY and bit in (FROZEN, STALE):
                     abnormal[name] = self._many(bit, columns)
                     unknown.update(keys)
                     continue
                 for key, j in zip(keys, columns, strict=True):
-                    abnormal[key] = partial(self._finding, bit, j, block.values[:, j], before[j])
+                    abnormal[key] = partial(
+                        self._finding, bit, j, block.times, block.values[:, j], before[j]
+                    )
                 if bit == FROZEN:
                     # At a value that it never had, it is more likely a valve at its stop.
                     held = block.values[start:stop, columns]
                     usual = (self._lowest[columns] <= held) & (held <= self._highest[columns])
                     distrusted[start:stop, columns] = usual
             verdicts.append(Verdict(start, abnormal, unknown, stop - start))
-        faulty = np.count_nonzero(status, axis=1).astype(float)
+        faulty = np.count_nonzero(status & (MOVED - 1), axis=1).astype(float)
         return Result({"faulty": faulty}, verdicts, distrusted=distrusted)
 
-    def _finding(self, bit: int, j: int, column: Floats, before: float, row: int) -> Finding:
+    def _finding(
+        self, bit: int, j: int, times: Ints, column: Floats, before: float, row: int
+    ) -> Finding:
         tag, bounds = self.plant.inputs[j], self._bounds
         label, unit = self.plant.label(tag), f" {self.plant.tags[tag].unit}".rstrip()
         if bit == STALE:
-            span = format_duration(bounds.silences[j] * self.plant.period)
+            span = self.plant.span(bounds.silences[j] * self.plant.period)
             return Finding("data", (tag,), f"{label} is stale: it has had no value for {span}.")
         known = column[: row + 1][~np.isnan(column[: row + 1])]
         value = known[-1] if len(known) else before
+        if bit == MOVED:
+            return self._moved(tag, value, bounds.constant[j], int(times[row]))
         if bit == FROZEN:
             inside = bounds.floor[j] < value < bounds.ceiling[j]
-            span = format_duration(
+            span = self.plant.span(
                 (bounds.repeats if inside else bounds.resting)[j] * self.plant.period
             )
             message = f"{label} is frozen: it has read exactly {value:g}{unit} for {span}."
@@ -143,6 +167,21 @@ class Sensors(Stage[SensorsSettings]):
             message = f"{label} is out of range: it reads {value:g}{unit}, {side} {bound:.4g}."
         return Finding("instrument", (tag,), message, {"value": rounded(value)})
 
+    def _moved(self, tag: str, value: float, constant: float, time: int) -> Finding:
+        unit, onset = self.plant.tags[tag].unit, time - round(2 * self.plant.period * SECOND)
+        message = (
+            f"{self.plant.label(tag)} was constant at {constant:g} in the history, and has moved "
+            f"to {f'{value:g} {unit}'.rstrip()} since {self.plant.moment(onset, time)}. "
+            "The process stages do not watch it until the model is fitted again."
+        )
+        details = {"onset": iso(onset), "direction": "up" if value > constant else "down"}
+        return Finding(
+            "drift",
+            (tag,),
+            message,
+            details | {"departure": rounded(value - constant), "swing": 0.0, "unit": unit},
+        )
+
     def _many(self, bit: int, columns: Iterable[int]) -> Finding:
         tags = tuple(self.plant.inputs[j] for j in columns)
         message = f"{len(tags)} tags are {_NAMES[bit]}: {listing(tags, 5)}. Check their source."
@@ -151,41 +190,3 @@ class Sensors(Stage[SensorsSettings]):
     def summary(self) -> Mapping[str, Any]:
         never = np.flatnonzero(np.isinf(self._bounds.repeats))
         return {"never_frozen": [self.plant.inputs[j] for j in never]}
-
-
-class _Usual(NamedTuple):
-    """What a tag did in the history. Runs are the longest, in samples."""
-
-    repeats: float = np.inf
-    resting: float = np.inf
-    silences: float = 0.0
-    lowest: float = np.nan
-    highest: float = np.nan
-    floor: float = -np.inf
-    ceiling: float = np.inf
-    noise: float = 0.0
-
-
-def _usual(column: Floats) -> _Usual:
-    missing = np.isnan(column)
-    present = column[~missing]
-    if len(present) < 2:
-        return _Usual(silences=np.inf)
-    lowest, low, high, highest = np.quantile(present, [0.002, 0.4, 0.6, 0.998], method="nearest")
-    # An end of its span is a resting place, unless that is where the tag mostly is.
-    edge = _EDGE * (highest - lowest)
-    floor = lowest + edge if lowest + edge < high else -np.inf
-    ceiling = highest - edge if highest - edge > low else np.inf
-    resting = max(_longest(present <= floor), _longest(present >= ceiling))
-    repeats = run_lengths(present[1:] != present[:-1])
-    held = present[np.cumsum(repeats) - 1]
-    longest = repeats[(floor < held) & (held < ceiling)].max(initial=1)
-    if len(repeats) <= _FEWEST_CHANGES:
-        longest = np.inf
-    noise = float(np.median(np.abs(np.diff(present))))  # 0.95 sigma
-    lengths = longest, max(longest, resting), _longest(missing)
-    return _Usual(*lengths, lowest, highest, floor, ceiling, noise)
-
-
-def _longest(flags: Bools) -> int:
-    return int(run_lengths(flags[1:] != flags[:-1])[int(not flags[0]) :: 2].max(initial=0))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
-Category = Literal["process", "instrument", "leak", "data"]
+Category = Literal["process", "drift", "instrument", "leak", "data"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +38,17 @@ class Verdict:
     count: int = 1
     review: bool = False
     """Whether to explain again, at each of these rows, the alarms that stand."""
+    ended: Mapping[str, str] | None = None
+    """Alarms that end at `row` with no delay, each with the reason, or "" for normal readings."""
+
+
+class _Everything:
+    def __contains__(self, key: object) -> bool:
+        return True
+
+
+EVERYTHING: Container[str] = _Everything()
+"""As `unknown`, it leaves alone all alarms that the verdict does not name."""
 
 
 class Delays(NamedTuple):

@@ -33,6 +33,7 @@ from replay.outputs import Tally, recording, write_summary
 from replay.playback import play
 from replay.scoring import Scorer
 from replay.selection import Selection
+from replay.sentences import LITTLE, percent
 
 _REPORT = "report.html"
 
@@ -81,7 +82,11 @@ def replay(
         unit = model.settle(given) if model else given or Plant(name=paths[0].stem)
         unit = with_reading(unit, reading)
         table = open_table(paths, _ignoring(unit, labels, ignore=False))
-        pipeline = Pipeline(completed(_ignoring(unit, labels, ignore=True), table), model)
+        pipeline = Pipeline(
+            completed(_ignoring(unit, labels, ignore=True), table),
+            model,
+            timed=table.timed,
+        )
     unit = pipeline.plant
     locate(unit.inputs, table.tags, pipeline.optional_tags)  # fail before anything is written
     column = _label_column(labels, table, unit) if labels else None
@@ -107,6 +112,7 @@ def replay(
                 scorer.add(outcome, block.values[:, column])
     summary = {"unit": unit.name, "timezone": unit.timezone, **tally.summary()}
     summary |= {"stages": pipeline.summary(), "input": table.summary()}
+    summary["judged"] = _judged(summary, process=pipeline.process is not None)
     summary["warnings"] = _warnings(summary, unit, table, checks, pipeline.last_time or 0)
     _write_accounts(summary, unit, folder)
     if labels:
@@ -115,6 +121,14 @@ def replay(
     if page:
         page.write(folder / _REPORT, summary)
     return Replay(folder, summary)
+
+
+def _judged(summary: Mapping[str, Any], *, process: bool) -> float | None:
+    """Return the share of the replay that the process stages judged, or else the balances."""
+    if process:
+        return float(1 - summary["unknown"] / summary["samples"])
+    tested = [stage["tested"] or 0.0 for stage in summary["stages"].values() if "tested" in stage]
+    return max(tested, default=None)
 
 
 def _write_accounts(summary: dict[str, Any], plant: Plant, folder: Path) -> None:
@@ -162,6 +176,11 @@ def _warnings(
     summary: Mapping[str, Any], plant: Plant, table: Table, checks: Sequence[Inspection], end: int
 ) -> list[str]:
     found = [f"The {name} stage failed: {why}" for name, why in summary["failed_stages"].items()]
+    if summary["judged"] is not None and summary["judged"] < LITTLE:
+        found.append(
+            f"Only {percent(100 * summary['judged'])} of the samples could be judged. In the "
+            "others the unit was stopped or in a mode with no model, or its tags had no values."
+        )
     if table.period and not 0.67 < table.period / plant.period < 1.5:
         found.append(
             f"The data has a sample every {format_duration(table.period)}, but the sample period "

@@ -2,15 +2,18 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import islice
+from math import inf
 from pathlib import Path
 
 from plantwatch.api.replay import Replay
 from plantwatch.cli import terminal
+from plantwatch.cli.balances import number
 from plantwatch.cli.soft_sensors import print_soft_sensors
 from replay import sentences
 from replay.sentences import Summary, counted, local, percent
 
 _MOST_ROWS = 12
+_MOST_TAGS = 20
 
 
 def print_fit(summary: Summary, zone: str) -> None:
@@ -38,9 +41,32 @@ def print_fit(summary: Summary, zone: str) -> None:
             ],
         )
         _more(len(periods) - len(longest), "shorter period", "--json")
+    _print_steps(summary.get("smallest_steps", {}))
     _say(sentences.to_expect(summary))
     print_soft_sensors(summary)
     _print_remarks(summary)
+
+
+def _print_steps(steps: Summary) -> None:
+    """With many tags, show those that the model sees worst."""
+    if not steps:
+        return
+    worst = set(sorted(steps, key=lambda tag: -(steps[tag]["sigmas"] or inf))[:_MOST_TAGS])
+    terminal.say()
+    terminal.print_table(
+        ["Tag", ">Smallest step caught", "Unit", ">Times its spread"],
+        [
+            [
+                tag,
+                number(one["step"], 3),
+                one["unit"],
+                number(one["sigmas"], 2) if one["step"] else "not watched",
+            ]
+            for tag, one in steps.items()
+            if tag in worst
+        ],
+    )
+    _more(len(steps) - len(worst), "sharper tag", "--json")
 
 
 def print_replay(result: Replay) -> None:

@@ -18,7 +18,7 @@ from monitor.stages.operation import GAP, mode_label
 from plantwatch.service.engine import Engine
 from replay.report.expectation import Expectation
 
-_CATEGORIES = ("process", "instrument", "leak", "data")
+_CATEGORIES = ("process", "drift", "instrument", "leak", "data")
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,9 @@ class Snapshot:
             recent=engine.unmodelled.beside(pipeline.recent.latest(MEMORY)),
             modelled=len(pipeline.plant.inputs),
             scores=engine.scores.latest(MEMORY),
-            expectation=Expectation(pipeline.process.model) if pipeline.process else None,
+            expectation=Expectation(pipeline.process.model, pipeline.process.similarity)
+            if pipeline.process
+            else None,
             statistics=list(pipeline.statistics()),
             readings=readings,
             stages=stages,

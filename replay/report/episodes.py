@@ -14,7 +14,7 @@ from replay.report.charts import Json, moment
 from replay.report.thinning import Spans
 
 AFTER = 120  # samples that are kept after an alarm is raised
-MOST_CHARTED = {"process": 20, "instrument": 10, "leak": 5, "data": 5}
+MOST_CHARTED = {"process": 20, "drift": 10, "instrument": 10, "leak": 5, "data": 5}
 MOST_LISTED = 100  # of each category
 MOST_TAGS = 3
 _MOST_LANES = 10
@@ -117,8 +117,9 @@ class Episodes:
         if not tags:
             return
         episode.columns = (*tags, *(self.expected[tag] for tag in tags if tag in self.expected))
-        if event.category == "process":
+        if event.category in ("process", "drift"):
             episode.columns = self.plant.inputs  # what is expected of one rests on all
+        if event.category == "process":
             self.named[tags[0]] += 1
         stop = event.sample - outcome.first + 1
         pieces = self._before.latest(max(MEMORY - stop, 0)), self._cut(outcome, stop - MEMORY, stop)

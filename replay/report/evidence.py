@@ -20,6 +20,7 @@ _BASES = {
     "others": "Expected is what the other tags imply. A tag can depart from it by standing still "
     "while the others move.",
     "mean": "The plant moved as a whole, so expected is the mean of normal operation.",
+    "recent": "Expected is what the other tags imply, as they all stood before the change.",
     "past": "Expected is what the samples just before predict.",
 }
 
@@ -34,7 +35,11 @@ def evidence(episode: Episode, pipeline: Pipeline, expected: Mapping[str, str]) 
     onset = moment(event.details.get("onset", event.time))
     first = max(int(np.argmax(times >= onset)) - _LEAD, 0) if "onset" in event.details else 0
     upset = (onset <= times) & (times <= episode.end)
-    modelled = _from_the_model(episode, window, pipeline) if event.category == "process" else {}
+    modelled = (
+        _from_the_model(episode, window, pipeline, int(np.argmax(times >= onset)))
+        if event.category in ("process", "drift")
+        else {}
+    )
     alarm = {
         "marks": [{"at": episode.start, "name": "Alarm" if event.kind == "raised" else "Update"}],
         "stood": [episode.start, episode.end],
@@ -57,7 +62,7 @@ def evidence(episode: Episode, pipeline: Pipeline, expected: Mapping[str, str]) 
 
 
 def _from_the_model(
-    episode: Episode, window: Samples, pipeline: Pipeline
+    episode: Episode, window: Samples, pipeline: Pipeline, onset: int
 ) -> dict[str, tuple[Floats, list[float] | None]]:
     """Return each tag's expected values in the diagnosis's own view, and its usual range."""
     plant, details, process = pipeline.plant, episode.event.details, pipeline.process
@@ -68,8 +73,8 @@ def _from_the_model(
         grades = window.values[:until, window.tags.index(plant.mode)]
         for grade in grades[~np.isnan(grades)][-1:]:
             model = process.models.get(f"{grade + 0.0:.12g}", model)
-    expectation, found = Expectation(model), {}
-    expected = expectation.values(window.values, details.get("expected_from"))
+    expectation, found = Expectation(model, process.similarity), {}
+    expected = expectation.values(window.values, details.get("expected_from"), onset)
     said = {suspect["tag"]: suspect["departure"] for suspect in details.get("suspects", ())}
     for tag in episode.tags:
         j = window.tags.index(tag)

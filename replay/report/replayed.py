@@ -36,6 +36,7 @@ _MEANINGS = {
     "variability.divergence": "change in how the tags vary together",
     "variability.single": "change in one tag's variability",
     "reconcile.global_test": "how far the balances are from closing",
+    "similarity.score": "the most sudden change of a tag, against like conditions",
     "bayes.statistic": "evidence of a biased meter or a leak",
 }
 
@@ -143,7 +144,7 @@ class ReplayReport:
             lead = "The process alarm stood" if raised == 1 else "In all, process alarms stood"
             most = " most often" if len(found.named) > 3 else ""
             yield f"{lead} for {stood}" + (f", and{most} pointed to {names}." if names else ".")
-        for category, lead in (("instrument", "Instrument"), ("leak", "Leak")):
+        for category, lead in (("drift", "Drift"), ("instrument", "Instrument"), ("leak", "Leak")):
             if subjects := found.subjects(category):
                 yield f"{lead} alarms pointed to {listing(map(label, subjects), 3)}."
         yield from tested_share(summary)

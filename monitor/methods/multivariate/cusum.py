@@ -36,6 +36,12 @@ def cusum_limit(allowance: float, sums: int, rate: float) -> float:
     return max(float(np.log(sums / rate)) / (2 * allowance) - _OVERSHOOT, 0.1)
 
 
+def smallest_shifts(model: CusumModel, allowance: float, limit: float, rows: int = 60) -> Floats:
+    """Return the shift of each tag that takes its sum to the limit within some rows."""
+    doubt = _DOUBT * np.sqrt(model.correlation_time / model.rows)
+    return np.asarray((allowance + doubt + limit * model.correlation_time / rows) * model.scale)
+
+
 def correlation_time(series: Floats) -> float:
     """Return τ = 1 + 2Σρ, at least 1, summing while ρ is positive. NaN is skipped."""
     present = ~np.isnan(series)

@@ -30,6 +30,17 @@ class Projection(NamedTuple):
         return cls(*scaling, eigenvalues, loadings.T.copy(), baseline.precision)
 
 
+def smallest_biases(
+    projection: Projection, limit: float, components: slice = slice(None)
+) -> dict[int, float]:
+    """Return the bias of each column that alone takes T² over some components to a limit."""
+    weights = (projection.loadings[:, components] ** 2 / projection.eigenvalues[components]).sum(
+        axis=1
+    )
+    biases = projection.scale * np.sqrt(max(limit, 0.0) / np.maximum(weights, 1e-30))
+    return dict(zip(projection.columns.tolist(), biases.tolist(), strict=True))
+
+
 def t2_limit(components: Ints, rows: int, alpha: float) -> Floats:
     """Return l(n² − 1) / (n(n − l)) · F(l, n − l), for l components from n rows."""
     spare = np.maximum(rows - components, 3)

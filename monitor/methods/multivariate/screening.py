@@ -26,6 +26,7 @@ _SPIKE, _FAR, _UNSETTLED = 8.0, 6.5, 3.5
 _GROSS = 20.0  # times what the tag exceeds in 1% of the rows
 _WIDE = 5.0  # times the usual mean square over all tags
 _PLANT_WIDE = 0.5  # of the tags
+_RECURRING = 4  # plant-wide upsets, beyond which they are a way of running
 _NOISE = 1e-3  # variance added to every tag, so that no relation is exact
 _REACH = 1e4  # scaled values are cut here, to keep the sums of squares precise
 _ROUNDS = 6
@@ -50,14 +51,14 @@ class Screening(NamedTuple):
     """On a rough plant, how many times further than a steady tag each column strays."""
 
 
-def screen(values: Floats, columns: list[int]) -> Screening:
-    """Screen columns that vary. Rows of NaN are passed over."""
+def screen(values: Floats, columns: list[int], *, rough: bool = False) -> Screening:
+    """Screen columns that vary, of a plant that may be known as rough. NaN is passed over."""
     rows = np.flatnonzero(~np.isnan(values)[:, columns].all(axis=1))
     if len(rows) < max(60, 3 * len(columns)):
         return Screening([])
     judge = _Judge(values[np.ix_(rows, np.array(columns))])
-    keep = _core(judge)
-    for _ in range(_ROUNDS):
+    keep = np.zeros(len(rows), bool) if rough else _core(judge)
+    for _ in range(0 if rough else _ROUNDS):
         before, keep = keep, ~_odd_rows(judge.squares(keep))
         if (keep == before).all() or keep.mean() < 0.5:
             break
@@ -170,5 +171,7 @@ def _gross_rows(judge: _Judge) -> Bools:
     """Find plant-wide upsets, and values far beyond all else that their tag ever does."""
     sizes = np.abs(judge.scaled)
     wide = (sizes > _FAR).mean(axis=1) > _PLANT_WIDE
+    if sum(stop - start > 2 and wide[start] for start, stop in runs(wide)) > _RECURRING:
+        wide[:] = False  # such as a plant that stops each night
     usual = np.maximum(np.quantile(sizes[~wide], 0.99, axis=0), 1.0)
     return np.asarray(wide | (sizes > _GROSS * usual).any(axis=1))

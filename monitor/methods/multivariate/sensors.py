@@ -1,4 +1,4 @@
-"""Checks on each tag alone: frozen, out of range, stale."""
+"""Checks on each tag alone: frozen, out of range, stale, or no longer constant."""
 
 from typing import NamedTuple
 
@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from monitor.core.arrays import Floats, Ints
 from monitor.core.compiled import kernel
 
-FROZEN, OUT_OF_RANGE, STALE = 1, 2, 4  # bits of a tag's status
+FROZEN, OUT_OF_RANGE, STALE, MOVED = 1, 2, 4, 8  # bits of a tag's status
 _OUTSIDE = 3  # readings in a row, so that one wild value is not a failed instrument
+_BACK = 200  # readings at its old value, so that a tag which now switches keeps one alarm
 
 
 class Bounds(NamedTuple):
@@ -23,6 +24,10 @@ class Bounds(NamedTuple):
     ceiling: Floats
     resting: Floats
     """Stands for `repeats` below the floor and above the ceiling, where pumps and valves rest."""
+    stops: Floats
+    """Two rows of values at which a tag may rest for ever, or NaN."""
+    constant: Floats
+    """The value that a tag never left in the history, or NaN."""
 
 
 class Counts(NamedTuple):
@@ -32,17 +37,19 @@ class Counts(NamedTuple):
     repeats: Ints
     outside: Ints
     silences: Ints
+    moved: Ints
+    """Readings away from the constant in a row; once they are enough, minus those still to wait."""
 
     @classmethod
     def fresh(cls, size: int) -> "Counts":
-        return cls(np.full(size, np.nan), *np.zeros((3, size), np.int64))
+        return cls(np.full(size, np.nan), *np.zeros((4, size), np.int64))
 
 
 @kernel
 def check(values: Floats, bounds: Bounds, counts: Counts) -> tuple[NDArray[np.uint8], bool]:
     """Return each cell's status, and whether any is not 0. A missing value ends no condition."""
     status, worst = np.zeros(values.shape, np.uint8), 0
-    last, repeats, outside, silences = counts
+    last, repeats, outside, silences, moved = counts
     for row in range(len(values)):
         for j in range(values.shape[1]):
             value = values[row, j]
@@ -53,20 +60,17 @@ def check(values: Floats, bounds: Bounds, counts: Counts) -> tuple[NDArray[np.ui
                 repeats[j] = repeats[j] + 1 if value == last[j] else 1
                 outside[j] = 0 if bounds.low[j] <= value <= bounds.high[j] else outside[j] + 1
                 last[j] = value
+                if abs(value - bounds.constant[j]) > 1e-9 * abs(value):
+                    moved[j] = moved[j] + 1 if 0 <= moved[j] < _OUTSIDE - 1 else -_BACK
+                elif moved[j]:
+                    moved[j] = min(moved[j] + 1, 0)
             bits = OUT_OF_RANGE if outside[j] >= _OUTSIDE else 0
             at_rest = last[j] <= bounds.floor[j] or last[j] >= bounds.ceiling[j]
             patience = bounds.resting[j] if at_rest else bounds.repeats[j]
-            bits |= FROZEN if repeats[j] >= patience and not outside[j] else 0
+            if repeats[j] >= patience and not outside[j]:
+                bits |= 0 if last[j] in (bounds.stops[0, j], bounds.stops[1, j]) else FROZEN
+            bits |= MOVED if moved[j] < 0 else 0
             bits |= STALE if silences[j] >= bounds.silences[j] else 0
             status[row, j] = bits
             worst |= bits
     return status, worst != 0
-
-
-def run_lengths(changes: NDArray[np.bool_]) -> Ints:
-    """Return the lengths of the runs into which changes between neighbours cut a series.
-
-    >>> run_lengths(np.array([False, True, True])).tolist()
-    [2, 1, 1]
-    """
-    return np.diff(np.flatnonzero(np.concatenate([[True], changes, [True]])))

@@ -11,7 +11,7 @@ helps to predict, and a change of load on none:
 
     jump        5 samples lie beyond the 5 before, in level and residual
     unfamiliar  5 samples are novel, and far from the tag's own mean of late
-    shift       40 samples lie beyond the mean of the 80 before, in level and residual
+    shift       40 samples lie beyond the means of the two 40 before, in level and residual
     swing       24 samples swing more than any of the 200 before
     drift       192 samples lie beyond the mean of those before, in level and residual
     creep       96 samples are novel to the long memory, which learns nothing unannounced

@@ -5,7 +5,7 @@ over once every upset tag has settled. A lasting state ends when the tag returns
 has long since moved on. Whatever came and went is dropped from the memory, so it is new next time.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -42,6 +42,7 @@ SIGNIFICANT = 4.0  # times a signal's wander in the history
 
 _HOLD, _LASTING_HOLD = 0.5, 0.3  # of its size, under which a tag has returned
 _UNREST, _TREND = 2.0, 0.15  # what a settled tag may move: times its usual, or of its departure
+_LULL, _CLEARER = 3 * BLOCK, 1.5
 _GROWTH = 2.0  # times what was last told, which is news
 _TAUGHT = 64  # samples after a notice whose rows enter the long memory
 _NOTICES = 3.0  # in the last `_LATELY` samples, on a plant that keeps moving
@@ -93,35 +94,45 @@ class Changes:
 
     @property
     def count(self) -> int:
-        return int(self.signals.count[0])
+        return int(self.signals.taken[0])
 
     @property
-    def is_upset(self) -> bool:
-        return any(not change.calm for change in self.upsets.values())
+    def height(self) -> float:
+        """The largest ratio with which a tag that is still upset was found, or 0."""
+        return max(
+            (change.ratio for change in self.upsets.values() if not change.calm), default=0.0
+        )
 
-    def advance(self, values: Floats, ratios: Floats) -> int:
+    def upset_columns(self) -> set[int]:
+        return {int(self.model.columns[j]) for j in self.upsets}
+
+    def advance(self, values: Floats, scores: Floats) -> int:
         """Take rows up to the next that `review` must follow, and return how many."""
         if self.upsets or self.lasting:
             every = BLOCK if self.upsets or self.count < self._notices[1] + _TAUGHT else _LOOK
             values = values[: every - self.count % every]
-        return follow(values, self.model, self.signals, self.memory, self.limits, 0, ratios)
+        return follow(values, self.model, self.signals, self.memory, self.limits, 0, scores)
 
-    def review(self, *, exceeded: bool, excused: Bools | None) -> Iterator[News]:
-        """Decide on the latest row. The `excused` tags are known to be misread in it."""
-        if exceeded:
-            yield from self._take_exceedances()
+    def review(self, excused: Callable[[], Container[int]], *, alarmed: bool) -> Iterator[News]:
+        """Decide on the latest row. `excused` gives the tags that are known to be misread in it.
+
+        While the unit is `alarmed` or upset, slow changes wait: they are likely part of that.
+        """
+        if self.signals.ratios.max() > 1:
+            yield from self._take_exceedances(alarmed=alarmed)
         if self.count % BLOCK or not (self.upsets or self.lasting) or self.signals.absent.all():
             return
         if self.upsets:
-            yield from self._review_upsets(excused)
+            yield from self._review_upsets(excused())
         if self.count % (2 * BLOCK) == 0 and self.count <= self._notices[1] + _TAUGHT:
             self._teach()
         if self.count % _LOOK == 0:
-            yield from self._review_lasting(excused)
+            yield from self._review_lasting(excused())
 
-    def _take_exceedances(self) -> Iterator[News]:
+    def _take_exceedances(self, *, alarmed: bool) -> Iterator[News]:
         ratios = np.abs(self.signals.statistics) / self.limits.current
         ratios[UNFAMILIAR + 1 :] *= self.count % BLOCK == 0
+        ratios[SUDDEN:] *= not (alarmed or self.upsets)
         largest, new = ratios.max(axis=0), []
         over = np.flatnonzero(largest > 1)
         for j in over[np.argsort(-largest[over], kind="stable")].tolist():
@@ -131,13 +142,15 @@ class Changes:
             change, before, after = self._measure(j, test, float(largest[j]))
             old = self.lasting.get(j)
             if old and _has_returned(old, change, before, after):
-                self._start_anew(j, after, change.onset)
+                self._start_anew(j, self._without(old, change), change.onset)
                 self.signals.waits[:SHIFT, j] = self.count + 2 * FEW
                 yield self._end_lasting(old, "returned")
             elif test < SUDDEN:
                 self.limits.rises[test, j] += RISE
                 new.append(change)
-            elif change.size * self.signals.statistics[test, j] > 0:
+            elif change.size * self.signals.statistics[test, j] > 0 and not (
+                old and old.signal == RANGE
+            ):
                 self.limits.rises[test, j] += 0 if old else RISE
                 yield from self.announce(change)
         if new:
@@ -174,20 +187,30 @@ class Changes:
             after,
         )
 
+    def _without(self, old: Change, back: Change) -> Floats:
+        """Return the signals of a tag that has returned, with less noise than a few samples'."""
+        if back.test > UNFAMILIAR:
+            return self.signals.of_blocks(4)[:, old.j]
+        return np.asarray(self.signals.of_blocks(8, 1)[:, old.j] - old.size)
+
     def _add_upsets(self, new: list[Change]) -> Iterator[News]:
-        """Tags that follow within moments, and less clearly, are part of the same upset."""
-        fresh = [old.ratio for old in self.upsets.values() if self.count - old.found < 2 * BLOCK]
+        """Tags that follow belong to the upset, unless far clearer, or sudden after a lull."""
+        first, olds = new[0], self.upsets.values()
+        apart = first.test == JUMP and all(self.count - old.found >= _LULL for old in olds)
+        clearer = first.ratio > _CLEARER * max(
+            (old.ratio for old in olds if not old.calm), default=0
+        )
         self.limits.unit_rise[0] += 0 if self.upsets else UNIT_RISE
         earlier = tuple(old for old in self.upsets.values() if not old.calm)
         self.upsets |= {change.j: change for change in new}
-        if new[0].ratio > max(fresh, default=0):
+        if apart or clearer:
             yield News("upset", (*new, *earlier))
 
-    def _review_upsets(self, excused: Bools | None) -> Iterator[News]:
+    def _review_upsets(self, excused: Container[int]) -> Iterator[News]:
         signals, kind = self.signals, "over"
         latest = signals.of_blocks(1), signals.of_blocks(2)
         for j, change in list(self.upsets.items()):
-            if excused is not None and excused[j]:
+            if j in excused:
                 del self.upsets[j]
                 self.memory.forget(change.onset)
                 kind = "excused"
@@ -203,7 +226,7 @@ class Changes:
             yield News("excused" if kind == "excused" else "over")
 
     def latest(self, onset: int) -> tuple[Floats, Floats]:
-        """Return the signals' means over an upset's last quarter, and their moves from its third."""
+        """Return the signals' means over an upset's last quarter, and their moves since before."""
         blocks = min(max((self.count - onset) // (4 * BLOCK), 3), BLOCKS // 2)
         now, before = self.signals.of_blocks(blocks), self.signals.of_blocks(blocks, blocks)
         return now, np.abs(now - before)
@@ -226,11 +249,14 @@ class Changes:
             return False
         now, moves = self.latest(min(onsets))
         for j, change in self.upsets.items():
-            usual = _UNREST * self.learned.unrest[min(change.signal, RESIDUAL), j]
-            allowed = max(usual, _TREND * abs(now[change.signal, j] - change.base))
-            if moves[change.signal, j] > allowed or self.signals.absent[j]:
+            k = change.signal
+            moving = self.is_moving(moves[k], now[k] - change.base)[min(k, RESIDUAL), j]
+            if moving or self.signals.absent[j]:
                 return self.count - min(onsets) >= LONGEST
         return True
+
+    def is_moving(self, moves: Floats, departures: Floats) -> Bools:
+        return moves > np.maximum(_UNREST * self.learned.unrest, _TREND * np.abs(departures))
 
     def announce(self, change: Change) -> Iterator[News]:
         """Begin a lasting state, or add to the tag's present one."""
@@ -243,6 +269,13 @@ class Changes:
         elif not old and self.count - self._notices[1] >= SETTLE:
             self._notices[0] = self._lately() + 1
         self._notices = [self._lately(), self.count]
+        if (
+            change.signal == RESIDUAL
+            and abs(change.size) > SIGNIFICANT * self.learned.wander[LEVEL, j]
+        ):
+            # Its level shows it well enough, and no other tag's fault can move that.
+            change = replace(change, signal=LEVEL, base=float(now[LEVEL, j]) - change.size)
+        self._allow_for(change, change.size - (old.size if old and old.signal != RANGE else 0))
         change.found, change.calm, self.lasting[j] = self.count, 0, change
         if not (old and old.signal == change.signal and 0 < change.size / old.peak < _GROWTH):
             change.peak = change.size
@@ -250,10 +283,20 @@ class Changes:
         else:
             change.peak = old.peak
 
-    def _review_lasting(self, excused: Bools | None) -> Iterator[News]:
+    def _allow_for(self, moved: Change, by: float) -> None:
+        """Keep one tag's move out of the residuals by which other lasting states are followed."""
+        for other in self.lasting.values() if moved.signal != RANGE else ():
+            if (
+                other.signal == RESIDUAL
+                and abs(other.onset - moved.onset) >= SETTLE
+                and other.j != moved.j
+            ):
+                other.base += by * float(self.model.regression[moved.j, other.j])
+
+    def _review_lasting(self, excused: Container[int]) -> Iterator[News]:
         means: dict[int, Floats] = {}
         for j, change in list(self.lasting.items()):
-            if excused is not None and excused[j]:
+            if j in excused:
                 yield self._end_lasting(change, "excused")
             elif j not in self.upsets and not self.signals.absent[j]:
                 blocks = min(BLOCKS // 2, (self.count - change.onset) // BLOCK)
@@ -294,6 +337,7 @@ class Changes:
         del self.lasting[change.j]
         if kind != "accepted":
             self._unlearn(change)
+            self._allow_for(change, -change.size)
         return News(kind, (change,))
 
     def _unlearn(self, change: Change) -> None:
@@ -308,8 +352,10 @@ class Changes:
         revise(self.limits, self.model.limits, self.model.spread)
 
     def _start_anew(self, j: int, present: Floats, since: int) -> None:
-        """Hold a tag against its present signals, once the windows have passed `since`."""
+        """Hold a tag against its present signals, as if it had been there before `since`."""
         self.signals.means[:2, j] = self.signals.means[2:, j] = present[:2]
+        earlier = np.arange(self.count // BLOCK - BLOCKS, since // BLOCK + 1) % BLOCKS
+        self.signals.blocks[earlier, :2, j] = present[:2]
         for test in (SHIFT, SWING, DRIFT):
             self.signals.waits[test, j] = max(self.signals.waits[test, j], since + SPANS[test])
 
@@ -324,6 +370,11 @@ class Changes:
             self.signals.samples[(self.count - 1) % (2 * FEW), LEVEL] - untold
         )
         self.memory.stamps[slot] = self.count - 1
+
+    def withdraw(self, j: int) -> Iterator[News]:
+        """End a tag's lasting state, if it has one, since what was unsteady has calmed down."""
+        if j in self.lasting:
+            yield self._end_lasting(self.lasting[j], "returned")
 
     def interrupt(self) -> None:
         """Take note of a gap, after which no window compares across it."""

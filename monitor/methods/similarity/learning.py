@@ -35,6 +35,8 @@ class Learned(NamedTuple):
     """The difference between neighbouring means of four blocks that is rarely exceeded."""
     wander: Floats
     """The standard deviation of the means of eight blocks."""
+    swing: Floats
+    """The mean range of a block of levels."""
     smallest_steps: Floats
     """What raises an alarm at least half of the time, in engineering units."""
 
@@ -45,7 +47,7 @@ def learn(values: Floats, columns: Ints) -> Learned:
     centre, scale, steps = np.array([_scaling(values[:, j]) for j in columns]).T.copy()
 
     def scaled(rows: Ints) -> Floats:
-        return _held((values[np.ix_(rows, columns)] - centre) / scale)
+        return held((values[np.ix_(rows, columns)] - centre) / scale)
 
     levels = scaled(_excerpt(usable))
     regression = _regression(levels)
@@ -62,6 +64,9 @@ def learn(values: Floats, columns: Ints) -> Learned:
         signals.mean(axis=0),
         np.quantile(np.abs(np.diff(_means(signals, 4 * BLOCK), axis=0)), 0.95, axis=0),
         _means(signals, 8 * BLOCK).std(axis=0),
+        np.ptp(
+            levels[: len(levels) // BLOCK * BLOCK].reshape(-1, BLOCK, len(columns)), axis=1
+        ).mean(axis=0),
         _smallest_steps(signals, limits) * scale,
     )
 
@@ -75,7 +80,7 @@ def _scaling(column: Floats) -> tuple[float, float, float]:
     return float(centre), float(spread), float(np.quantile(steps[steps > 0], 0.1))
 
 
-def _held(levels: Floats) -> Floats:
+def held(levels: Floats) -> Floats:
     """Fill each missing cell with the value before it, or else the centre."""
     known = np.where(np.isnan(levels), 0, np.arange(len(levels), dtype=np.int32)[:, None])
     filled = np.take_along_axis(levels, np.maximum.accumulate(known, axis=0), axis=0)
@@ -108,13 +113,13 @@ def _regression(levels: Floats) -> Floats:
 def _peaks(values: Floats, relations: Relations, memory: Memory) -> tuple[Floats, Floats]:
     """Return the largest statistics of each stretch of the history, and the tags' spread."""
     state, limits = Signals.fresh(len(relations.columns)), Limits.fresh(relations.limits)
-    ratios, peaks, spreads = np.empty((EVERY, len(TESTS))), [], []
+    scores, peaks, spreads = np.empty(EVERY), [], []
     for start in range(0, len(values), EVERY):
         stretch = np.ascontiguousarray(values[start : start + EVERY])
         state.peaks[:] = limits.spread[:] = 0
-        follow(stretch, relations, state, memory, limits, len(values) // FOLDS + 1, ratios)
-        fade(limits, state.blocks, state.count[0] // BLOCK - 1)
-        if not np.isnan(ratios[: len(stretch)]).all():
+        follow(stretch, relations, state, memory, limits, len(values) // FOLDS + 1, scores)
+        fade(limits, state.blocks, state.taken[0] // BLOCK - 1)
+        if not np.isnan(scores[: len(stretch)]).all():
             peaks.append(state.peaks.copy())
             spreads.append(limits.spread.copy())
     return np.array(peaks), np.quantile(spreads, 0.9, axis=0)

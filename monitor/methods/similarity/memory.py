@@ -59,7 +59,7 @@ def novelty(
         level = np.float32(levels[j])
         for m in range(searched):
             difference = abs(rows[j, m] - level)
-            distances[m] += difference if difference < _CLIP else _CLIP
+            distances[m] += min(_CLIP, difference)
     nearest, furthest = np.full(_NEIGHBOURS, -1), np.float32(np.inf)
     for m in range(searched):
         if distances[m] < furthest:

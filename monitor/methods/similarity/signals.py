@@ -19,6 +19,7 @@ from monitor.methods.similarity import (
     RESIDUAL,
     SHIFT,
     SPANS,
+    SUDDEN,
     SWING,
     TESTS,
     UNFAMILIAR,
@@ -28,6 +29,7 @@ from monitor.methods.similarity.memory import LATEST, LONG, Memory, agreed, nove
 
 _REMEMBER = 4  # samples for each of the latest rows
 _RECENT = 6 * BLOCK  # samples that are too new to vouch for the present one
+_SPIKE = 5.0
 _REACH = 1e6  # scaled values are cut here, to keep the sums precise
 
 
@@ -48,7 +50,7 @@ class Relations(NamedTuple):
 class Signals(NamedTuple):
     """All that the tests remember. The last axis of each table runs over the tags."""
 
-    count: Ints
+    taken: Ints
     """The samples so far, in an array of one."""
     samples: Floats
     """A ring of the latest levels, residuals, and statistics of `unfamiliar`."""
@@ -62,6 +64,8 @@ class Signals(NamedTuple):
     """For each test, the count before which it says nothing."""
     statistics: Floats
     """Each test's latest, with the sign of the change."""
+    ratios: Floats
+    """Each test's largest statistic ÷ limit."""
     peaks: Floats
     """The largest sizes of those statistics, until someone sets them to 0."""
 
@@ -75,17 +79,18 @@ class Signals(NamedTuple):
             np.full(size, -1),
             np.zeros((len(TESTS), size), np.int64),
             np.zeros((len(TESTS), size)),
+            np.zeros(len(TESTS)),
             np.zeros((len(TESTS), size)),
         )
 
     def of_samples(self, back: int = 0) -> Floats:
         """Return the mean levels and residuals of a few samples, up to `back` before the last."""
-        last = self.count[0] - back
+        last = self.taken[0] - back
         return np.asarray(self.samples[np.arange(last - FEW, last) % (2 * FEW), :2].mean(axis=0))
 
     def of_blocks(self, blocks: int, back: int = 0) -> Floats:
         """Return the mean signals of some whole blocks, up to `back` before the last."""
-        last = self.count[0] // BLOCK - back
+        last = self.taken[0] // BLOCK - back
         return np.asarray(self.blocks[np.arange(last - blocks, last) % BLOCKS].sum(axis=0) / blocks)
 
 
@@ -97,18 +102,18 @@ def follow(
     memory: Memory,
     limits: Limits,
     held_out: int,
-    ratios: Floats,
+    scores: Floats,
 ) -> int:
     """Judge rows up to the first that exceeds a limit, and return how many that is.
 
-    Each test's largest statistic ÷ limit goes into `ratios`, as 0 between blocks for the longer ones. On the history nothing stops
-    it, and `held_out` is how many samples around the present are no neighbours for `creep`.
+    The sudden tests' largest statistic ÷ limit goes into `scores`. On the history nothing stops it,
+    and `held_out` is how many samples around the present are no neighbours for `creep`.
     """
     size, statistics = len(model.columns), state.statistics
     outside = np.zeros(size)
     for row in range(len(values)):
-        now = state.count[0]
-        state.count[0] += 1
+        now = state.taken[0]
+        state.taken[0] += 1
         seen = _take(values[row], model, state, now)
         _jump(state, now)
         _unfamiliar(state, memory, limits.current[UNFAMILIAR], now, outside)
@@ -126,15 +131,16 @@ def follow(
             fade(limits, state.blocks, now // BLOCK)
             revise(limits, model.limits, model.spread)
         over = False
-        for test in range(len(TESTS)):
+        for test in range(tests):
             largest = 0.0
-            for j in range(size if test < tests else 0):
+            for j in range(size):
                 if state.waits[test, j] > now or state.absent[j]:
                     statistics[test, j] = 0.0
                 state.peaks[test, j] = max(state.peaks[test, j], abs(statistics[test, j]))
                 largest = max(largest, abs(statistics[test, j]) / limits.current[test, j])
-            ratios[row, test] = largest if seen else np.nan
+            state.ratios[test] = largest
             over |= largest > 1
+        scores[row] = state.ratios[:SUDDEN].max() if seen else np.nan
         if over and not held_out:
             return row + 1
     return len(values)
@@ -157,7 +163,9 @@ def _take(row: Floats, model: Relations, state: Signals, now: int) -> bool:
             residual = 0.0
             for k in range(size):
                 residual += samples[at, LEVEL, k] * regression[k, j]
-            samples[at, LEVEL, j] += samples[before, RESIDUAL, j] - residual
+            had = samples[before, RESIDUAL, j]  # which fades, in case it was a fault
+            had += (state.means[2 + RESIDUAL, j] - had) / 8 * (absent[j] > FEW)
+            samples[at, LEVEL, j] += had - residual
     for j in range(size):
         samples[at, RESIDUAL, j] = 0.0
     for k in range(size):
@@ -183,10 +191,16 @@ def _resume(state: Signals, j: int, now: int, first: bool) -> None:
         state.means[2 + signal, j] = value
         if first:
             state.means[signal, j] = value
-    state.blocks[:, RANGE:, j] = 0.0
+    state.blocks[:, RANGE:, j] = state.samples[:, 2, j] = 0.0
     for test in (JUMP, SHIFT, SWING, DRIFT):
         state.waits[test, j] = max(state.waits[test, j], now + SPANS[test])
     state.waits[DRIFT, j] = now + SPANS[DRIFT] + 8 * BLOCK
+
+
+@inlined
+def _limited(difference: float) -> float:
+    """Keep a spike out of a moving mean."""
+    return min(max(difference, -_SPIKE), _SPIKE)
 
 
 @inlined
@@ -219,7 +233,7 @@ def _jump(state: Signals, now: int) -> None:
                 samples[t, k, j],
             )
             low, high = min(low, min(new) - max(old)), max(high, max(new) - min(old))
-            state.means[k, j] += (old[0] - state.means[k, j]) / 30
+            state.means[k, j] += _limited(old[0] - state.means[k, j]) / 30
         state.statistics[JUMP, j] = agreed(low, high)
 
 
@@ -253,13 +267,15 @@ def _close_block(state: Signals, now: int, outside: Floats) -> None:
                 value = samples[(now - back) % (2 * FEW), k, j]
                 total, low, high = total + value, min(low, value), max(high, value)
             blocks[at % BLOCKS, k, j], swing = total / BLOCK, min(swing, high - low)
-            state.means[2 + k, j] += (blocks[(at - 25) % BLOCKS, k, j] - state.means[2 + k, j]) / 20
+            state.means[2 + k, j] += (
+                _limited(blocks[(at - 25) % BLOCKS, k, j] - state.means[2 + k, j]) / 20
+            )
         blocks[at % BLOCKS, RANGE, j], blocks[at % BLOCKS, NOVELTY, j] = swing, outside[j]
         low, high, lower, higher = np.inf, -np.inf, np.inf, -np.inf
         for k in range(2):
             least, most = _extremes(blocks, k, j, at, 5, 1)
-            before = _extremes(blocks, k, j, at - 6, 1, 10)[0]
-            low, high = min(low, least - before), max(high, most - before)
+            under, over = _extremes(blocks, k, j, at - 6, 2, 5)  # a spike spoils only one half
+            low, high = min(low, least - over), max(high, most - under)
             least, most = _extremes(blocks, k, j, at, 12, 2)
             before = state.means[2 + k, j]
             lower, higher = min(lower, least - before), max(higher, most - before)

@@ -52,18 +52,23 @@ class Adaptation:
         rough = learned["window"]["rough"]
         self._rough = Roughness(**rough) if rough else None
         self._axes, self._times = (learned["window"][key] for key in ("axes", "correlation_times"))
-        values = learned["window"]["values"]
-        window = self._scaled(values, np.arange(-len(values), 0), self.fitted)
-        self.state: Tree = {
-            "window": window,
-            "sums": _sums(window),
-            "batch": np.full((settings.every, len(plant.inputs)), np.nan),
-            "abnormal": 0,
-            "waiting": window[:0],
-            "count": 0,
-            "updates": 0,
-            "updated_at": 0,
-        }
+        self._history = learned["window"]["values"]
+        batch = np.full((settings.every, len(plant.inputs)), np.nan)
+        self.state: Tree = {"batch": batch, "latest": batch.copy(), "abnormal": 0, "count": 0}
+        self.start_over()
+
+    def start_over(self) -> None:
+        """Go back to the window that the history left."""
+        numbers = self.state["count"] + np.arange(-len(self._history), 0)
+        window = self._scaled(self._history, numbers, self.fitted)
+        self.state |= {"window": window, "sums": _sums(window), "waiting": window[:0]}
+        self.state |= {"updates": 0, "updated_at": 0}
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether a batch has just been refused by models that have moved."""
+        state = self.state
+        return self.room == self.settings.every and state["updates"] and not len(state["waiting"])
 
     @property
     def room(self) -> int:
@@ -77,6 +82,7 @@ class Adaptation:
         state["batch"][start : start + len(values)] = np.where(
             abnormal[:, None] == 0, values, np.nan
         )
+        state["latest"][start : start + len(values)] = values
         state["abnormal"] += int((abnormal > 0).sum())
         state["count"] += len(values)
         if state["count"] % every:

@@ -50,11 +50,15 @@ class ProcessModel:
     def __init__(self, plant: Plant, learned: Tree) -> None:
         self.plant = plant
         self.reference = Reference(**learned["diagnosis"])
+        self.trust: Tree | None = learned.get("trust")
+        """How far the history says that the reference holds. Format 1 did not ask."""
+        self.trusted = self.trust is None or self.trust["trusted"]
         self.detectors = make_detectors(plant)
+        margin = plant.limit_margin if self.trusted else np.nan  # which leaves no limit
         for name, detector in self.detectors.items():
             detector.learned = learned["stages"][name]
             detector.factors = {
-                chart: learned["factors"].get(f"{name}.{chart}", 1.0) * plant.limit_margin
+                chart: learned["factors"].get(f"{name}.{chart}", 1.0) * margin
                 for chart in detector.charts
             }
             detector.start()
@@ -64,7 +68,8 @@ class ProcessModel:
             for statistic, limit in detector.charts.items()
         ]
         self.adaptation: Adaptation | None = None
-        if plant.adaptation:
+        self._fitted = {name: copy(detector) for name, detector in self.detectors.items()}
+        if plant.adaptation and self.trusted and self.detectors:
             from monitor.stages.process import adaptation
 
             self.adaptation = adaptation.Adaptation(plant, plant.adaptation, learned)
@@ -90,11 +95,44 @@ class ProcessModel:
         values = recent.values
         views = [given_the_others(values, self.reference), from_the_mean(values, self.reference)]
         views += filter(None, (self.detectors[name].departures(values) for name in over))
-        return describe(self.plant, recent, diagnose(views, self.plant.alarms.on_delay), over)
+        suspects = diagnose(views, self.plant.alarms.on_delay)
+        return describe(self.plant, lambda n: recent.times[-n], suspects, over, len(recent))
 
     def adapt(self, block: Block, abnormal: Floats) -> None:
-        if self.adaptation and self.adaptation.observe(block.values, abnormal, self.reference):
-            self._refit(self.adaptation)
+        if not (adaptation := self.adaptation):
+            return
+        if adaptation.observe(block.values, abnormal, self.reference):
+            self._refit(adaptation)
+        elif self.trust and adaptation.is_stuck and (fitted := self._as_fitted(adaptation)):
+            adaptation.start_over()
+            self._take(fitted, adaptation.fitted)
+
+    def _as_fitted(self, adaptation: "Adaptation") -> dict[str, Detector[Any]] | None:
+        """Return the detectors as they were fitted, if they find the latest batch normal.
+
+        Then it is the window that has gone astray, and it could never learn its way back.
+        """
+        latest = adaptation.state["latest"]
+        fitted, scores = self._trial(self._fitted, latest)
+        return fitted if (scores > 1).sum() < self.plant.alarms.on_delay else None
+
+    def share_over(self, values: Floats, limit: float) -> float:
+        """Return the share of rows with a score over a limit, were their means the reference's."""
+        values, columns = values.copy(), self.reference.columns
+        means = np.ma.filled(np.ma.masked_invalid(values[:, columns]).mean(axis=0), 0.0)
+        values[:, columns] += self.reference.mean - means
+        return float(np.mean(self._trial(self.detectors, values)[1] > limit))
+
+    def _trial(
+        self, detectors: Mapping[str, Detector[Any]], values: Floats
+    ) -> tuple[dict[str, Detector[Any]], Floats]:
+        """Run fresh copies of detectors on some rows, and return them with the rows' scores."""
+        copies = {name: copy(detector) for name, detector in detectors.items()}
+        block = Block(np.arange(len(values)), np.ascontiguousarray(values))
+        for name, detector in copies.items():
+            detector.start()
+            block.results[name] = detector.update(block)
+        return copies, np.fmax.reduce(self.ratios(block))
 
     def _refit(self, adaptation: "Adaptation") -> None:
         """Fit on the window, and run up to the present, so that no chart starts from nothing."""
@@ -106,13 +144,16 @@ class ProcessModel:
             fresh.adapt(history)
             fresh.start()
             fresh.update(Block(np.arange(len(latest)), latest))
-        self.reference = reference_of(history)
+        self._take(refitted, reference_of(history))
+
+    def _take(self, detectors: Mapping[str, Detector[Any]], reference: Reference) -> None:
+        self.reference = reference
         for name, detector in self.detectors.items():
-            vars(detector).update(vars(refitted[name]))
+            vars(detector).update(vars(detectors[name]))
 
     def restore_window(self, state: Tree) -> None:
         """Take up a saved moving window. The detectors' own state is restored after this."""
         if self.adaptation:
-            self.adaptation.state = state
+            self.adaptation.state |= state
             if state["updates"]:
                 self._refit(self.adaptation)

@@ -1,93 +1,201 @@
-"""The process alarm of a unit: which model judges, and what the alarm manager is told."""
+"""The process stages as one step of the pipeline, with one score and one alarm."""
 
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from monitor.core.arrays import Floats, runs
+from monitor.core.arrays import Floats, filled, runs
 from monitor.core.samples import Samples
 from monitor.core.stored import Tree
 from monitor.plant import Plant
-from monitor.stages.base import Block, Reading, Result
-from monitor.stages.process import PROCESS
+from monitor.stages.base import Block, Reading, Result, Stage, attempt
+from monitor.stages.process import PROCESS, SIMILARITY
+from monitor.stages.process.instruments import InstrumentFaults, is_widespread, tags_off
 from monitor.stages.process.model import ProcessModel
-from monitor.stages.process.score import ABNORMAL, NORMAL, SURGED, combine
-from monitor.stages.verdicts import Delays, Explanation, Finding, Verdict
+from monitor.stages.process.reference import ReferenceAlarm
+from monitor.stages.verdicts import Explanation, Finding, Verdict
+
+if TYPE_CHECKING:
+    from monitor.stages.similarity import Similarity
 
 Recent = Callable[[int], Samples]
 """From a row of the block to the latest samples up to and including it."""
+Results = dict[str, Result | Exception]
+
+_LONG = 512  # rows that repay handing them to another thread
+_EARLY = 200  # samples of an upset in which moving flows alone can mislead the balances
 
 
 class ProcessMonitor:
-    """A model for each mode, and the one process alarm that they share."""
+    """A model for each mode, the similarity tests, and the process alarm that they share."""
 
-    def __init__(self, plant: Plant, modes: Tree) -> None:
-        self.plant = plant
+    def __init__(self, plant: Plant, modes: Tree, similarity: "Similarity | None") -> None:
+        self.plant, self.similarity = plant, similarity
         self.models = {mode: ProcessModel(plant, learned) for mode, learned in modes.items()}
         self.model = next(iter(self.models.values()))
         """The model of the present mode, or of the last mode that had one."""
-        self.delays = Delays(plant.alarms.on_delay, plant.alarms.off_delay)
         self.quantities = ("score", "drift") if plant.adaptation else ("score",)
-        self._peaks = np.zeros(len(self.model.charts) + 1)
-        self.stop()
+        self.reference = ReferenceAlarm(plant, len(self.model.charts))
+        self.delays = self.reference.delays
+        self.instruments = InstrumentFaults(plant) if self.model.trust else None
+        self._abnormal = [-_EARLY, -_EARLY, 0]  # the latest upset's first and last sample, and now
+
+    @property
+    def stages(self) -> dict[str, Stage[Any]]:
+        return {
+            **self.model.detectors,
+            **({SIMILARITY: self.similarity} if self.similarity else {}),
+        }
 
     def enter(self, mode: str) -> bool:
         """Switch to a mode's model, if it has one."""
         self.model = self.models.get(mode, self.model)
+        if self.similarity:
+            self.similarity.enter(mode)
         return mode in self.models
 
-    def judge(self, block: Block, readings: Floats, recent: Recent) -> tuple[Result, Floats]:
-        """Return the process's result and joint verdict. `readings` are the values as they came."""
-        score, abnormal, codes = combine(self.model.ratios(block), self.delays.on, self._peaks)
-        columns = {"score": score}
+    def update(
+        self, block: Block, readings: Floats, recent: Recent, threads: Executor | None
+    ) -> Results:
+        """Return each process stage's result, and the joint one, which shares its verdicts.
+
+        `readings` are the values as they came. The block is cut where an instrument is condemned.
+        """
+        pieces: list[tuple[int, Results]] = []
+        start, ended = 0, []
+        if instruments := self.instruments:
+            verdicts = {name: result.verdicts for name, result in block.results.items()}
+            for row, stage, verdict in instruments.turns(verdicts):
+                if row > start:
+                    pieces.append(
+                        (start, self._judge(block, readings, recent, threads, start, row))
+                    )
+                    start = row
+                ended += self._decide(instruments, stage, verdict, partial(recent, row))
+        pieces.append((start, self._judge(block, readings, recent, threads, start, len(readings))))
+        results = _joined(pieces) if start else pieces[0][1]
+        if ended and isinstance(joint := results[PROCESS], Result):
+            joint.verdicts = sorted([*ended, *joint.verdicts], key=lambda verdict: verdict.row)
+        return results
+
+    def _judge(
+        self,
+        whole: Block,
+        readings: Floats,
+        recent: Recent,
+        threads: Executor | None,
+        start: int,
+        stop: int,
+    ) -> Results:
+        values, readings = whole.values[start:stop], readings[start:stop]
+        if columns := self.instruments and self.instruments.columns():
+            values = values.copy()
+            values[:, columns] = np.nan
+        block = Block(
+            whole.times[start:stop], values, whole.live, whole.out_of_service, dict(whole.results)
+        )
+        model, reference = self.model, self.reference
+        at_once = threads.map if threads and stop - start >= _LONG else map
+        found = at_once(partial(attempt, block=block), model.detectors.values())
+        results: Results = dict(zip(model.detectors, found, strict=True))
+        block.results |= {name: r for name, r in results.items() if isinstance(r, Result)}
+
+        def latest(row: int) -> Samples:
+            samples = recent(start + row)
+            samples.values[:, np.isnan(values[row]) & ~np.isnan(readings[row])] = np.nan
+            return samples
+
+        counted = model.trusted and bool(model.charts)
+        if counted:
+            reference.take(model, block, readings, latest)
+        else:
+            model.ratios(block)
+        score = reference.score if counted else filled(len(values), 0.0)
+        if self.similarity:
+            try:
+                own = results[SIMILARITY] = self.similarity.judge(
+                    block, readings, reference if counted else None
+                )
+                score = _larger(score, own.columns["score"]) if counted else own.columns["score"]
+            except Exception as error:  # noqa: BLE001 - a failed stage must not stop the others
+                results[SIMILARITY] = error
+                score = np.where(score > 1, score, np.nan)
+        verdicts = reference.finish() if counted else []
+        results[PROCESS] = self._joint(score, verdicts, values)
+        return results
+
+    def _joint(self, score: Floats, verdicts: list[Verdict], values: Floats) -> Result:
+        columns, abnormal = {"score": score}, np.ceil(np.minimum(score, 2.0) - 1).clip(0)
         if adaptation := self.model.adaptation:
-            columns["drift"] = np.full(len(abnormal), np.abs(adaptation.drift()).max())
+            columns["drift"] = filled(len(score), np.abs(adaptation.drift()).max())
+        if self.instruments:
+            self._note_upsets(abnormal)
+        return Result(columns, verdicts, shared=abnormal)
 
-        def explain(row: int) -> Finding:
-            samples = recent(row)
-            samples.values[:, np.isnan(block.values[row]) & ~np.isnan(readings[row])] = np.nan
-            return self.model.explain(block, row, samples)
+    def _note_upsets(self, abnormal: Floats) -> None:
+        """Follow when the latest stretch of abnormal samples began and ended."""
+        first, last, now = self._abnormal
+        for start, stop in runs(abnormal > 0):
+            if abnormal[start] > 0:
+                first = first if now + start - last < self.delays.off else now + start
+                last = now + stop
+        self._abnormal = [first, last, now + len(abnormal)]
 
-        return Result(columns, list(self._verdicts(block, readings, codes, explain))), abnormal
+    def _decide(
+        self,
+        instruments: InstrumentFaults,
+        stage: str,
+        verdict: Verdict,
+        recent: Callable[[], Samples],
+    ) -> list[Verdict]:
+        """Decide on a stage's verdict before the process stages see its row."""
+        (first, last, now), model = self._abnormal, self.model
+        upsets = self.similarity.changes.upset_columns() if self.similarity else set()
 
-    def _verdicts(
-        self, block: Block, readings: Floats, codes: Floats, explain: Callable[[int], Finding]
-    ) -> Iterator[Verdict]:
-        """Diagnose when the on-delay ends. Rows that lack the first suspect then clear nothing."""
-        state, (on, off) = self.state, self.delays
-        for start, stop in runs(codes):
-            if (code := codes.item(start)) >= ABNORMAL:
-                found: Explanation = explain
-                review = code == SURGED and bool(state["suspect"])
-                if not state["suspect"] and state["abnormal"] + stop - start >= on:
-                    with suppress(Exception):  # the alarm manager will meet it too, and tell
-                        found = explain(start + max(on - state["abnormal"], 1) - 1)
-                        state["suspect"] = found.tags[0]
-                state["abnormal"], state["normal"] = state["abnormal"] + stop - start, 0
-                yield Verdict(start, {PROCESS: found}, count=stop - start, review=review)
-            elif code == NORMAL:
-                for first, last in self._seen(block, readings, start, stop):
-                    state["abnormal"], state["normal"] = 0, state["normal"] + last - first
-                    if state["normal"] >= off:
-                        state["suspect"] = ""
-                    yield Verdict(first, {}, (), last - first)
+        def is_upset(blamed: list[int]) -> bool:
+            if now - last >= self.delays.off or self._has_failed_since(blamed):
+                return False
+            off = (
+                tags_off(recent().values, model.reference, blamed)
+                if model.trusted
+                else list(upsets - set(blamed))
+            )
+            return is_widespread(off) and (now - first < _EARLY or instruments.reaches_beyond(off))
 
-    def _seen(
-        self, block: Block, readings: Floats, start: int, stop: int
-    ) -> Iterator[tuple[int, int]]:
-        suspect = self.state["suspect"]
-        if not suspect or suspect not in self.plant.inputs or suspect in block.out_of_service:
-            yield start, stop
-            return
-        silent = np.isnan(readings[start:stop, self.plant.inputs.index(suspect)])
-        for first, last in runs(silent):
-            if not (silent[first] and self.state["suspect"]):
-                yield start + first, start + last
+        quiet = not (self.reference.stands or upsets)
+        anew = instruments.decide(
+            stage, verdict, is_upset, over=now - last >= self.delays.off, quiet=quiet
+        )
+        blamed = instruments.columns()
+        if not (anew and self.reference.stands) or tags_off(
+            recent().values, model.reference, blamed, most=1
+        ):
+            return []
+        for detector in model.detectors.values():
+            detector.interrupt()  # their windows still hold the fault
+        return [self.reference.explained(verdict.row)]
+
+    def _has_failed_since(self, blamed: list[int]) -> bool:
+        """Whether a blamed tag has jumped, all alone, since the plant settled elsewhere."""
+        upsets = self.similarity.changes.upset_columns() if self.similarity else set()
+        return bool(upsets) and upsets <= set(blamed) and not self.reference.stands
 
     def stop(self) -> None:
         """Forget the upset, whose alarm was withdrawn."""
-        self.state: Tree = {"suspect": "", "abnormal": 0, "normal": 0}
+        self.reference.stop()
+        if self.similarity:
+            self.similarity.changes.upsets.clear()
+
+    def charts(self, *, counted: bool) -> Iterator[tuple[str, str, str]]:
+        """Yield the stage, statistic and limit of each chart, or of those that have a say."""
+        if not counted or any(model.trusted for model in self.models.values()):
+            yield from (chart[:3] for chart in self.model.charts)
+        if self.similarity:
+            yield SIMILARITY, "score", "limit"
 
     def readings(self) -> Iterator[Reading]:
         if adaptation := self.model.adaptation:
@@ -102,14 +210,69 @@ class ProcessMonitor:
         return {"adaptation": {"updates": adaptation.state["updates"], "drift": drift}}
 
     def save(self) -> Tree:
-        windows = {mode: t.adaptation.state for mode, t in self.models.items() if t.adaptation}
-        mode = next(mode for mode, model in self.models.items() if model is self.model)
-        return {"mode": mode, "upset": self.state, "peaks": self._peaks, "windows": windows}
+        windows = {mode: m.adaptation.state for mode, m in self.models.items() if m.adaptation}
+        return {
+            "mode": next(mode for mode, model in self.models.items() if model is self.model),
+            "upset": self.reference.upset,
+            "peaks": self.reference.peaks,
+            "windows": windows,
+            "service": self.reference.service,
+            "abnormal": self._abnormal,
+            "instruments": self.instruments and self.instruments.state,
+            "changes": self.similarity and self.similarity.changes.save(),
+        }
 
-    def restore(self, state: Tree, *, same_model: bool) -> None:
-        self.state = state["upset"]
-        if len(state["peaks"]) == len(self._peaks):
-            self._peaks = state["peaks"]
+    def restore(self, state: Tree, *, same_model: bool) -> bool:
+        """Go on from `save`, and say whether the similarity tests' alarms still hold."""
+        self.reference.upset = state["upset"]
+        if len(state["peaks"]) == len(self.reference.peaks):
+            self.reference.peaks = state["peaks"]
         self.enter(state["mode"])
+        self._abnormal = state.get("abnormal", self._abnormal)
+        if self.instruments and state.get("instruments"):
+            self.instruments.state = state["instruments"]
         for mode, window in state["windows"].items() if same_model else ():
             self.models[mode].restore_window(window)
+        if not (same_model and self.similarity and state.get("changes")):
+            return False
+        self.similarity.changes.restore(state["changes"])
+        self.reference.service = state["service"]
+        return True
+
+
+def _larger(first: Floats, second: Floats) -> Floats:
+    """Return the larger score, which is unknown where one is unknown and the other is normal."""
+    larger = np.fmax(first, second)
+    return np.where(larger > 1, larger, np.maximum(first, second))
+
+
+def _joined(pieces: list[tuple[int, Results]]) -> Results:
+    joined: Results = {}
+    for name in pieces[0][1]:
+        parts = [(start, found[name]) for start, found in pieces]
+        results = [(start, part) for start, part in parts if isinstance(part, Result)]
+        if len(results) < len(parts):
+            joined[name] = next(part for _, part in parts if isinstance(part, Exception))
+            continue
+        columns = {
+            key: np.concatenate([part.columns[key] for _, part in results])
+            for key in results[0][1].columns
+        }
+        verdicts = [_moved(verdict, start) for start, part in results for verdict in part.verdicts]
+        shared = (
+            np.concatenate([np.asarray(part.shared) for _, part in results])
+            if name == PROCESS
+            else None
+        )
+        joined[name] = Result(columns, verdicts, shared=shared)
+    return joined
+
+
+def _moved(verdict: Verdict, start: int) -> Verdict:
+    """Renumber a verdict on a piece of a block by the block's rows."""
+
+    def moved(found: Explanation) -> Explanation:
+        return found if isinstance(found, Finding) else lambda row: found(row - start)
+
+    abnormal: Mapping[str, Explanation] = {key: moved(one) for key, one in verdict.abnormal.items()}
+    return replace(verdict, row=verdict.row + start, abnormal=abnormal)

@@ -12,15 +12,15 @@ _FADING = 0.99  # of that peak, each sample
 
 
 @kernel
-def combine(ratios: Floats, wait: int, memory: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return each row's largest statistic ÷ limit, its verdict as 0, 1 or NaN, and its code.
+def combine(ratios: Floats, wait: int, memory: Floats) -> tuple[Floats, Floats]:
+    """Return each row's largest statistic ÷ limit, and the code of its verdict.
 
     The verdict is unknown where nothing is over its limit and a chart has no value. An abnormal
     row is `SURGED` if it is the `wait`th since a chart surged. `memory` holds each chart's fading
     peak, and last the rows still to wait.
     """
     charts, rows = ratios.shape
-    score, abnormal, codes = np.empty(rows), np.empty(rows), np.empty(rows)
+    score, codes = np.empty(rows), np.empty(rows)
     for row in range(rows):
         largest, blind, surging = 0.0, False, False
         for chart in range(charts):
@@ -36,8 +36,8 @@ def combine(ratios: Floats, wait: int, memory: Floats) -> tuple[Floats, Floats, 
         due = memory[charts] == 1
         memory[charts] -= memory[charts] > 0
         if blind and largest <= 1:
-            score[row], abnormal[row], codes[row] = np.nan, np.nan, UNKNOWN
+            score[row], codes[row] = np.nan, UNKNOWN
         else:
-            score[row], abnormal[row] = largest, largest > 1
+            score[row] = largest
             codes[row] = NORMAL if largest <= 1 else SURGED if due else ABNORMAL
-    return score, abnormal, codes
+    return score, codes

@@ -31,20 +31,57 @@ def summarise(
         summary["modes"] = {
             mode_label(plant, m): t.history.baseline.rows for m, t in trainings.items()
         }
+    summary["reference"] = {
+        mode_label(plant, mode): _trust(plant, training) for mode, training in trainings.items()
+    }
     if rows := sum(training.held_out for training in trainings.values()):
-        days = rows * plant.sample_period / DAY if plant.sample_period else np.nan
-        alarms = sum(training.alarms for training in trainings.values())
-        summary["expected"] = {
-            "held_out_rows": rows,
-            "false_alarm_rate": sum(training.abnormal for training in trainings.values()) / rows,
-            "alarms": alarms,
-            "alarms_per_day": rounded(alarms / days),
-            # The upper end of a Poisson count's 95% interval, after Wilson and Hilferty.
-            "alarms_per_day_at_most": rounded(
-                (alarms + 1) * (1 - 1 / (9 * alarms + 9) + 0.548 / np.sqrt(alarms + 1)) ** 3 / days
-            ),
-            "enough_history": not any(_shortfall(plant, t) for t in trainings.values()),
-        }
+        summary["expected"] = expectation(
+            plant,
+            rows,
+            sum(training.abnormal for training in trainings.values()),
+            sum(training.alarms for training in trainings.values()),
+        ) | {"enough_history": not any(_shortfall(plant, t) for t in trainings.values())}
+
+
+def expectation(plant: Plant, rows: int, abnormal: int, alarms: int) -> Tree:
+    """Say what to expect in service, from what some held-out rows gave."""
+    days = rows * plant.sample_period / DAY if plant.sample_period else np.nan
+    return {
+        "held_out_rows": rows,
+        "false_alarm_rate": abnormal / rows,
+        "alarms": alarms,
+        "alarms_per_day": rounded(alarms / days),
+        # The upper end of a Poisson count's 95% interval, after Wilson and Hilferty.
+        "alarms_per_day_at_most": rounded(
+            (alarms + 1) * (1 - 1 / (9 * alarms + 9) + 0.548 / np.sqrt(alarms + 1)) ** 3 / days
+        ),
+    }
+
+
+def _trust(plant: Plant, training: Training) -> Tree:
+    found, stages = training.learned["trust"], list(training.learned["stages"])
+    wandering = [plant.inputs[j] for j in found["wandering"]]
+    if not found["trusted"]:
+        message = (
+            f"This plant moves: {found['moving']}. A fixed reference would cry wolf or see "
+            f"nothing, so {listing(stages)} raise no alarm, and similarity judges it against like "
+            "conditions."
+        )
+    elif plant.stages is not None:
+        message = ""
+    else:
+        message = (
+            f"This plant is steady: each part of the history agrees with the rest. So "
+            f"{listing(stages)} hold it against a fixed reference, beside similarity."
+        )
+        if wandering:
+            message += f" They leave to it the tags that wander: {listing(wandering, 6)}."
+    return {
+        "trusted": found["trusted"],
+        "why": found["moving"],
+        "wandering": wandering,
+        "message": message,
+    }
 
 
 def _period(training: Training, upset: Upset, numbers: Ints) -> Tree:
@@ -80,14 +117,15 @@ def _warnings(plant: Plant, training: Training) -> Iterator[str]:
     for chosen, why in ((unused & constant, "constant"), (unused & ~constant, "mostly missing")):
         if tags := [history.tags[j] for j in np.flatnonzero(chosen)]:
             yield f"The process stages leave out tags that are {why} here: {listing(tags)}."
-    if history.rough:
-        tolerance = history.rough.tolerance
+    found = training.learned["trust"]
+    if found["moving"] and found["trusted"] and training.learned["stages"]:
+        tolerance = history.rough.tolerance if history.rough else np.ones(0)
         worst = [history.tags[j] for j in np.argsort(-tolerance) if tolerance[j] > _ERRATIC]
         yield (
-            "This history is rough: some tag is nearly always doing something new. Each tag is "
-            "allowed the worst that it did here, so only large faults will show"
+            f"This history is rough: {found['moving']}. The stages in [stages] hold the plant "
+            "against a fixed reference, so only large faults will show"
             + (f", least of all in {listing(worst, 6)}" if worst else "")
-            + ". A calmer history, `when` or `mode` would sharpen the monitor."
+            + ". Without [stages], `fit` chooses what suits a plant that moves."
         )
     if training.held_out and (needed := _shortfall(plant, training)):
         span = f" ({format_duration(needed * plant.period)})" if plant.sample_period else ""

@@ -1,12 +1,13 @@
 """Fitting the process stages of one mode of operation."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from monitor.core.arrays import Bools, Floats, runs
+from monitor.core.arrays import Bools, Floats, Ints, runs
 from monitor.core.errors import InputError
 from monitor.core.stored import Tree
 from monitor.methods.multivariate import ROUGH_NOISE
@@ -23,6 +24,7 @@ from monitor.plant import Plant
 from monitor.stages.base import Block, Detector
 from monitor.stages.delays import Debouncer
 from monitor.stages.history import History, Roughness
+from monitor.stages.process import trust
 from monitor.stages.process.calibration import joint_factors, outlying_rows
 from monitor.stages.process.model import make_detectors, reference_of
 from monitor.stages.verdicts import Delays, Finding, Verdict
@@ -50,33 +52,18 @@ class Training:
 
 
 def fit_process_model(plant: Plant, history: History) -> Training:
-    upsets: list[Upset] = []
-    if plant.robust:
-        history, upsets = _screened(history)
+    """With the default stages, the history also decides whether the reference has a say."""
     detectors = make_detectors(plant)
-    for detector in detectors.values():
-        detector.survey(history)
-    ratios = _held_out_ratios(detectors, history)
-    # The detectors see things that the screening cannot, such as a broken exact relation.
-    if plant.robust and not history.rough and ratios:
-        odd = outlying_rows(ratios)
-        if 0 < odd.sum() < MOST_LEFT_OUT / 2 * history.usable.sum():
-            values, history = history.values, history.without(odd)
-            reference = reference_of(history)
-            upsets += [
-                Upset(start, stop, _suspects(values[start:stop], reference), 0.0)
-                for start, stop in runs(odd)
-                if odd[start]
-            ]
-            ratios = _held_out_ratios(detectors, history)
+    history, upsets, ratios, chosen = _choose_reference(plant, history, detectors)
     warnings = [text for detector in detectors.values() for text in detector.fit(history)]
     factors = joint_factors(ratios, plant.false_alarm_rate)
     learned = {
         "stages": {name: detector.learned for name, detector in detectors.items()},
         "factors": factors,
+        "trust": chosen,
         "diagnosis": reference_of(history)._asdict(),
     }
-    if plant.adaptation:
+    if plant.adaptation and chosen["trusted"]:
         from monitor.stages.process.adaptation import starting_window
 
         learned["window"] = starting_window(history, plant.adaptation.window)
@@ -94,20 +81,88 @@ def _suspects(values: Floats, reference: Reference) -> list[int]:
     return [suspect.column for suspect in diagnose(views, len(values))]
 
 
-def _screened(history: History) -> tuple[History, list[Upset]]:
+def _choose_reference(
+    plant: Plant, whole: History, detectors: Mapping[str, Detector[Any]]
+) -> tuple[History, list[Upset], dict[str, Floats], Tree]:
+    """Return the history to fit on, what was left out, the held-out ratios, and the trust."""
+    chooses, moving = plant.stages is None, ""
+    history, upsets, rough = (
+        _screened(whole, gross_only=False) if plant.robust else (whole, [], False)
+    )
+    if rough or trust.is_restless(upsets, whole):
+        moving = trust.RESTLESS
+    wandering = trust.wandering(history) if chooses and not moving else []
+    if 2 * len(wandering) > len(modelled_columns(history.values, history.watched)):
+        moving, wandering = trust.WANDERING, []
+    ratios: dict[str, Floats] = {}
+    if not moving:
+        watched = history.watched & ~np.isin(np.arange(len(history.tags)), wandering)
+        history, upsets, ratios = _held_out(
+            plant, replace(history, watched=watched), upsets, detectors
+        )
+        restless = trust.RESTLESS if trust.is_restless(upsets, whole) else ""
+        moving = restless or trust.misfit(joint_factors(ratios, trust.RATE))
+    if moving and (chooses or trust.is_much(upsets, whole) or not ratios):
+        # What looked like upsets is how this plant runs.
+        history, upsets, _ = (
+            _screened(whole, gross_only=True) if plant.robust else (whole, [], False)
+        )
+        ratios, wandering = {}, []
+        if not chooses:
+            history, upsets, ratios = _held_out(plant, history, upsets, detectors)
+    found = {"trusted": not (moving and chooses), "moving": moving}
+    return history, upsets, ratios, found | {"wandering": wandering}
+
+
+def _held_out(
+    plant: Plant, history: History, upsets: list[Upset], detectors: Mapping[str, Detector[Any]]
+) -> tuple[History, list[Upset], dict[str, Floats]]:
+    for detector in detectors.values():
+        detector.survey(history)
+    ratios = _held_out_ratios(detectors, history)
+    # The detectors see things that the screening cannot, such as a broken exact relation.
+    if plant.robust and not history.rough and ratios:
+        odd = outlying_rows(ratios)
+        if 0 < odd.sum() < MOST_LEFT_OUT / 2 * history.usable.sum():
+            values, history = history.values, history.without(odd)
+            reference = reference_of(history)
+            upsets = upsets + [
+                Upset(start, stop, _suspects(values[start:stop], reference), 0.0)
+                for start, stop in runs(odd)
+                if odd[start]
+            ]
+            ratios = _held_out_ratios(detectors, history)
+    return history, upsets, ratios
+
+
+def _screened(history: History, *, gross_only: bool) -> tuple[History, list[Upset], bool]:
     columns = modelled_columns(history.values, history.watched).tolist()
-    upsets, tolerance = screen(history.values, columns)
-    if upsets:
-        odd = np.zeros(len(history.times), bool)
-        for upset in upsets:
-            odd[upset.start : upset.stop] = True
-        history = history.without(odd)
+    upsets, tolerance = screen(history.values, columns, rough=gross_only)
+    history = history.without(left_out(upsets, len(history.times))) if upsets else history
     if tolerance is not None:
         noise = np.zeros(len(history.tags))
         columns = modelled_columns(history.values, history.watched).tolist()
         noise[columns] = [ROUGH_NOISE * np.nanvar(history.values[:, j]) for j in columns]
         history = replace(history, rough=Roughness(noise, tolerance))
-    return history, upsets
+    return history, upsets, tolerance is not None
+
+
+def referenced_columns(trainings: Iterable[Training]) -> Ints:
+    """Return the columns that process stages hold against a reference in every mode."""
+    found = [
+        one.history.baseline.columns
+        if one.learned["stages"] and not one.learned["trust"]["moving"]
+        else np.zeros(0, np.int64)
+        for one in trainings
+    ]
+    return reduce(np.intersect1d, found)
+
+
+def left_out(upsets: Iterable[Upset], rows: int) -> Bools:
+    odd = np.zeros(rows, bool)
+    for upset in upsets:
+        odd[upset.start : upset.stop] = True
+    return odd
 
 
 def _held_out_ratios(detectors: Mapping[str, Detector[Any]], history: History) -> dict[str, Floats]:

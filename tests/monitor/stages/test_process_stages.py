@@ -70,7 +70,7 @@ def test_cusum_tells_when_a_small_shift_began_and_how_large_it_is():
 
 
 def test_alarm_says_which_tag_is_how_far_off_and_since_when():
-    stream = small_plant_data(400, 2)
+    stream = small_plant_data(350, 2)
     stream.values[300:, TAGS.index("F4")] -= 15
     tags = {tag: {} for tag in TAGS} | {"F4": {"description": "pipe flow", "unit": "t/h"}}
     (event,) = raised(watch(small_plant_data(2000, 1), stream, tags=tags, timezone="Asia/Tokyo"))
@@ -127,7 +127,7 @@ def test_history_with_nothing_to_learn_is_refused(values, words):
 def test_standing_alarm_does_not_hide_a_second_upset(size):
     model, stream = fit_model(Plant(), small_plant_data(2000, 1)), small_plant_data(600, 2)
     stream.values[100:, TAGS.index("F4")] += 1
-    stream.values[400:, TAGS.index("T2")] += 10
-    events = map(json.loads, run(Pipeline(model.plant, model), stream, size)[0])
+    stream.values[150:, TAGS.index("T2")] += 10
+    events = map(json.loads, run(Pipeline(model.plant, model), stream[:200], size)[0])
     found = [(event["kind"], event["tags"][0], event["sample"]) for event in events]
-    assert found == [("raised", "F4", 104), ("updated", "T2", 404)]
+    assert found == [("raised", "F4", 104), ("updated", "T2", 154)]

@@ -85,11 +85,11 @@ def test_frozen_sensor_does_not_keep_the_process_alarm_raised():
     assert kinds == [("raised", "process"), ("raised", "frozen:T1"), ("cleared", "process")]
 
 
-def test_pump_that_rests_no_longer_than_it_used_to_is_not_frozen():
+def test_pump_may_rest_at_its_stop_for_any_time_but_not_elsewhere():
     history, stream = small_plant_data(2000, 1), small_plant_data(900, 2)
     history.values[500:600, 0] = np.random.default_rng(0).normal(size=100) / 100
     stream.values[100:300, 0] = stream.values[400:, 0] = 0.0
     stream.values[20:60, 0] = 10.0
     model = fit_model(Plant(stages={"sensors": {}}), history)
     found = Pipeline(model.plant, model).update(stream).events
-    assert [event.sample for event in found if event.kind == "raised"] == [34, 799]
+    assert [event.sample for event in found if event.kind == "raised"] == [34]

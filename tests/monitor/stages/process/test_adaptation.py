@@ -30,20 +30,22 @@ def test_slow_drift_raises_an_alarm_without_adaptation():
     assert watch(drifting(), None)[1].abnormal[-1000:].all()
 
 
-def test_slow_drift_raises_nothing_and_is_reported():
+def test_slow_drift_is_no_upset_and_is_reported():
     pipeline, outcome = watch(drifting(), {})
-    assert outcome.events == []
+    assert {(event.category, event.tags[0]) for event in outcome.events} == {("drift", "T1")}
     sigma = small_plant_data(6000, 1).values[:, T1].std()
     assert pipeline.summary()["adaptation"]["drift"]["T1"] == pytest.approx(3 / sigma, rel=0.1)
     assert outcome.table[pipeline.columns.index("process.drift"), -1] > 4
 
 
-def test_step_on_top_of_drift_is_caught_and_stays_raised():
+def test_step_on_top_of_drift_is_caught_and_never_learned():
     stream = drifting()
     stream.values[3000:, TAGS.index("F4")] += 0.5
     pipeline, outcome = watch(stream, {})
-    assert [(e.kind, e.tags[0]) for e in outcome.events] == [("raised", "F4")]
-    assert 3000 <= outcome.events[0].sample < 3015
+    events = [event for event in outcome.events if event.tags[0] == "F4"]
+    kinds = [(event.kind, event.category) for event in events]
+    assert kinds == [("raised", "process"), ("raised", "drift"), ("cleared", "process")]
+    assert 3000 <= events[0].sample < 3015
     assert abs(pipeline.summary()["adaptation"]["drift"]["F4"]) < 0.5
 
 

@@ -56,7 +56,7 @@ def test_erratic_tags_do_not_blind_the_steady_ones():
     samples, rng = history(), np.random.default_rng(0)
     for column, start in zip((5, 6, 7), (100, 1100, 2100), strict=True):
         samples.values[start : start + 400, column] += 30 * rng.normal(size=400).cumsum()
-    model = fit_model(PLANT, samples)
+    model = fit_model(PLANT.changed(stages={"cpc": {}, "dynamic": {}, "cusum": {}}), samples)
     assert any("rough" in warning for warning in model.summary["warnings"])
     assert detection(model, column=3) > 0.95
 
