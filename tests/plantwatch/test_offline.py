@@ -63,7 +63,7 @@ def test_scores_agree_with_the_samples_and_events_written(files, tmp_path):
     assert scores["detection"] == pytest.approx(100 * abnormal[labels].mean())
     assert scores["false_alarm"] == pytest.approx(100 * abnormal[~labels].mean())
     assert [(f["sample"], f["delay"]) for f in scores["faults"]] == [(500, 4), (1500, None)]
-    raised = sum(event["kind"] == "raised" for event in result.events())
+    raised = sum((e["kind"], e["alarm"]) == ("raised", "process") for e in result.events())
     assert scores["false_alarms_per_day"] == pytest.approx((raised - 1) * 86_400 / 1850)
 
 

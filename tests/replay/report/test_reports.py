@@ -102,6 +102,7 @@ def test_report_opens_offline_explains_the_alarms_and_zooms(reactor, look):
 
         whole = shown()
         assert whole == (datetime.fromisoformat("2025-03-12 21:00"), 1319)
+        page.locator("#timeline").scroll_into_view_if_needed()
         box = page.locator("#timeline .nsewdrag").last.bounding_box()
         page.mouse.move(box["x"] + box["width"] / 2, box["y"] + 20)
         page.mouse.down()
@@ -190,13 +191,13 @@ def test_report_does_not_depend_on_how_the_stream_is_cut(reactor, tmp_path):
 
 
 def test_a_new_diagnosis_gets_charts_of_its_own(tmp_path):
-    samples = shifted(1, at=slice(600, 1000))
+    samples = shifted(1, at=slice(600, 640))
     result = run(tmp_path, synthetic(6, 2000), samples)
     model = fit(tmp_path / "history.parquet", tmp_path / "plant.toml")
     pipeline = Pipeline(model.plant, model)
     report, outcome = ReplayReport(pipeline), pipeline.update(samples)
     raised = outcome.events[0]
-    later = {"sample": 800, "time": iso(samples.times[800]), "tags": ("tag4",)}
+    later = {"sample": 630, "time": iso(samples.times[630]), "tags": ("tag4",)}
     outcome.events.insert(1, replace(raised, kind="updated", **later))
     report.add(outcome)
     report.write(result.report, result.summary)
