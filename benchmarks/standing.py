@@ -32,30 +32,30 @@ def run(quick: bool) -> Iterator[Figure]:
         classical.append(trials.measurement_test(samples, PERIOD).max(axis=1))
     for way, count in false.items():
         yield Figure(f"{way}: false alarms a quarter", count / quarters, at_most=1)
-    # The classical test gets the lowest limit at which it raises no more alarms than that.
-    limit = _lowest_limit(classical, max(false.values()))
-    yield Figure("measurement test: limit at the same false alarms", limit)
-    right, wrong = (dict.fromkeys((*false, "measurement test"), 0) for _ in range(2))
+    firsts, faulty = {way: [] for way in false}, []
     for number in range(runs):
         errors, meter = trials.errors(), number % len(plant.inputs)
         model = fit_model(plant, trials.samples(errors, 0, 3 * day))
         samples = trials.samples(errors, 3 * day + number, 2 * day)
         bias = 3 * trials.accuracy[meter] * trials.rng.choice([-1, 1])
         samples.values[day:, meter] *= (1 + bias) / (1 + errors[meter])
-        z = trials.measurement_test(samples, PERIOD)
-        firsts = {
-            way: [(e.sample, e.tags[:1]) for e in trials.alarms(samples, given)]
-            for way, given in (("no model", None), ("fitted", model))
-        }
-        firsts["measurement test"] = [
-            (PERIOD * t, (plant.inputs[z[t].argmax()],)) for t in np.flatnonzero(z.max(1) > limit)
-        ]
-        for way, found in firsts.items():
-            for row, tags in found[:1]:
-                (right if row >= day and tags == (plant.inputs[meter],) else wrong)[way] += 1
-    for way in right:
-        yield Figure(f"{way}: 3 × accuracy named first within a day, %", 100 * right[way] / runs)
-        yield Figure(f"{way}: another cause named first, %", 100 * wrong[way] / runs)
+        for way, given in (("no model", None), ("fitted", model)):
+            for event in trials.alarms(samples, given)[:1]:
+                false[way] += event.sample < day
+                firsts[way].append(event.sample >= day and event.tags[:1] == (plant.inputs[meter],))
+        healthy, biased = np.split(trials.measurement_test(samples, PERIOD), 2)
+        classical.append(healthy.max(axis=1))
+        faulty.append((meter, biased))
+    # The classical test gets the lowest limit at which it has no more false alarms in all of this.
+    limit = _lowest_limit(classical, max(false.values()))
+    yield Figure("false alarms in the year and in the healthy days", max(false.values()))
+    yield Figure("measurement test: limit with as many", limit)
+    firsts["measurement test"] = [
+        period.argmax() == meter for meter, z in faulty for period in z[z.max(axis=1) > limit][:1]
+    ]
+    for way, found in firsts.items():
+        yield Figure(f"{way}: 3 × accuracy named first within a day, %", 100 * sum(found) / runs)
+        yield Figure(f"{way}: another cause first, %", 100 * (len(found) - sum(found)) / runs)
 
 
 def _lowest_limit(quarters: list[np.ndarray], alarms: int) -> float:

@@ -87,10 +87,11 @@ class Bayes(Balancing[BayesSettings]):
         )
         # Where errors linger, a second look at the same error is no second opinion.
         lingering = float(mean_inflation(self.noise.carry(self.common.period), np.inf))
+        rate = self.common.false_flag_rate / lingering
         self._test: Accumulated | Published = (
             Published(self.suspects)
             if settings.form == "published"
-            else Accumulated(self.suspects, self._worth(), self.common.false_flag_rate / lingering)
+            else Accumulated(self.suspects, self._worth(), rate, forgets=self.noise.legacy)
         )
         self.state |= {
             "test": self._test.fresh(),
