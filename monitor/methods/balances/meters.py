@@ -35,6 +35,8 @@ class Behaviour(NamedTuple):
     """Its readings repeat, as those of a laboratory do between analyses."""
     dead: Floats
     """The bias of a meter that has just fallen to zero; infinite if any would do; else NaN."""
+    rounding: Floats
+    """For a totaliser that counts in coarse steps, the error that they give one sample's rate."""
 
 
 class Meters:
@@ -73,11 +75,11 @@ class Meters:
 
     def judge(self, state: Tree, means: Floats, differences: Floats) -> Behaviour:
         memory = state["kept"], state["scatter"]
-        sizes, idle, doubted, dead = _judge(means, differences, self._rows, self._given, *memory)
+        sizes, idle, doubted, dead, steps = _judge(means, differences, self._rows, self._given, *memory)
         runs = differences[:, 2:, : means.shape[1]]
         held = (np.where(runs[:, 1] > 0, runs[:, 1], runs[:, 0] / 4) >= HELD_RUN) & np.isnan(idle)
         held &= not self._noise.legacy
-        return Behaviour(sizes, idle, (doubted > 0) | held, held, dead)
+        return Behaviour(sizes, idle, (doubted > 0) | held, held, dead, steps)
 
 
 @kernel
@@ -122,18 +124,20 @@ def _differences(
 @kernel
 def _judge(
     means: Floats, differences: Floats, rows: _Rows, given: Floats, kept: Floats, scatter: Floats
-) -> tuple[Floats, Floats, Floats, Floats]:
-    sizes, idle, doubted, dead = np.full((4, len(means), means.shape[1]), np.nan)
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    sizes, idle, doubted, dead, steps = np.full((5, len(means), means.shape[1]), np.nan)
     for t in range(len(means)):
         _follow_variance(differences[t], rows, kept)
         for j in range(means.shape[1]):
             mean, usual, noise = means[t, j], kept[_USUAL, j], np.sqrt(kept[_VARIANCE, j])
             sizes[t, j] = max(abs(mean), TURNDOWN * abs(usual)) if abs(mean) >= 0 else np.nan
             share, sigma = given[1, j] + given[3, j], given[0, j] + given[1, j] * sizes[t, j]
+            steps[t, j] = 1.5 * noise if given[4, j] and noise > 2 * sigma else 0.0
             # With no usual reading to go by, zero is where the scatter rivals the reading.
             lost = max(abs(mean), abs(usual) / 2) < 20 * noise > 60 * sigma and not given[4, j]
-            if abs(mean) <= IDLE * abs(usual) or (lost and given[1, j] > 0 and abs(mean) >= 0):
-                idle[t, j] = max(share * abs(usual), abs(mean), noise * lost) if share else 0.0
+            low = abs(mean) <= IDLE * abs(usual)
+            if low or (lost and given[1, j] > 0 and abs(mean) >= 0):
+                idle[t, j] = max(share * abs(usual), abs(mean), 0.0 if low else noise) * (share > 0)
                 kept[_IDLE_FOR, j] += 1
                 if kept[_IDLE_FOR, j] <= RECENT and (usual or not mean):
                     dead[t, j] = mean - usual if usual else np.inf
@@ -146,7 +150,7 @@ def _judge(
         _follow_scatter(differences[t], rows, given, sizes[t], idle[t], kept, scatter)
         for j in range(means.shape[1]):
             doubted[t, j] = kept[_DOUBTED, j]
-    return sizes, idle, doubted, dead
+    return sizes, idle, doubted, dead, steps
 
 
 @kernel

@@ -147,6 +147,8 @@ class Averager:
         counts = np.tile(self._full, (len(ends), 1))
         counts[short] *= 2 ** np.floor(np.log2(shares[short]))
         counts[:, meters] = np.maximum(counts[:, meters], 1.0)
+        # The rounding of a count enters a period at its two ends alone.
+        sigmas[:, meters] = np.hypot(sigmas[:, meters], seen.rounding / np.sqrt(counts[:, meters]))
         of_means = noise.of_means(sigmas, counts)
         watched, noises = (part.take(self._watched, axis=1) for part in (readings, of_means))
         transit = in_transit(watched, noises, self._limit, state["movement"], state["transit"])

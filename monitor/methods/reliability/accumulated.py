@@ -136,6 +136,8 @@ class Accumulated:
         # Capped as in the statistic, so that no onset is chosen for its age alone.
         priors = np.minimum(kept[:, :, ODDS], evidence.AGE_CAP * kept[:, -1:, ODDS])
         onset = int(np.argmax(priors[best] * ratios))
+        if kept[best, -1, LASTING]:  # a longer sum gains little, so the latest period may look best
+            onset = min(onset, ONSETS - 2)
         total, weight = kept[:, onset, SCORE], kept[:, onset, INFORMATION]
         if not weight[best] > information[best] * (1 + 1e-9):
             return []

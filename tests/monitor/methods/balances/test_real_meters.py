@@ -104,6 +104,11 @@ def totalisers(rng):
     return {"tag": {"unit": "t", "counter": True, "sigma": "0.6%"}}, stream(counts), {"F5"}
 
 
+def coarse_totalisers(rng):
+    keys, samples, named = totalisers(rng)
+    return keys, stream(samples.values.round(1)), named
+
+
 def pipeline(rng, declared=True):
     load = 200 + lfilter([1], [1, -0.98], rng.normal(0, 2, ROWS + 20))
     values = np.column_stack([load[20 - late :][:ROWS] for late in (0, 7, 18)])
@@ -152,6 +157,7 @@ KINDS = [
     shut_from_the_start,
     dead_meter,
     totalisers,
+    coarse_totalisers,
     pipeline,
     laboratory,
     tank,
@@ -231,6 +237,19 @@ def test_accuracy_does_not_average_away():
     feed(pipeline, stream(TRUTH + np.random.default_rng(0).normal(size=(100, 6))))
     sigma = pipeline.summary()["reconcile"]["tags"]["F2"]["sigma"]
     assert sigma == pytest.approx(np.sqrt((1 / 100 + 1) / 2), rel=1e-5)
+
+
+def test_a_growing_fault_is_named_without_delay():
+    values = flows(np.random.default_rng(0), 1 + np.maximum(TIME - 900, 0) / 500, noise=0.01)
+    values[FAULTY, 3] = 0.0
+    (event,) = raised(bypass(BOTH, {"sigma": "1%"}), stream(values))
+    assert (event.alarm, event.sample) == ("instrument:F4", ONSET + 19)
+
+
+def test_two_biases_at_once_are_both_named():
+    values = flows(np.random.default_rng(0), errors=np.outer(FAULTY, [0.06, 0, 0, 0, -0.08, 0]))
+    events = raised(bypass(BOTH, ACCURATE), stream(values))
+    assert sorted(event.alarm for event in events) == ["instrument:F1", "instrument:F5"]
 
 
 def test_a_dead_meter_is_named_alone_and_estimated():
