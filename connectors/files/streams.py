@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections import defaultdict
@@ -52,7 +53,9 @@ def read_streams(path: Path, encoding: str | None = None) -> Streams:
     sides: dict[str, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
     first: dict[str, tuple[str, list[str]]] = {}
     for line, cells in _records(path, encoding):
-        ends = [fold(cells[role]) for role in ("to", "from")]
+        ends = [
+            fold(unicodedata.normalize("NFKC", cells[role])).rstrip(".") for role in ("to", "from")
+        ]
         try:
             name, tag = _tag(cells)
             stream = fold(cells["stream"] or name)
@@ -143,9 +146,12 @@ def _tables(path: Path, encoding: str | None) -> Iterator[list[_Row]]:
         yield from _sheets(path)
         return
     data = bytearray()
-    for chunk, _ in Text(path, encoding).chunks():
+    for chunk, _ in (source := Text(path, encoding)).chunks():
         data += chunk
         _check_size(path, len(data))
+    # Western text has a letter beyond ASCII here and there. Anything else would be a guess.
+    if source.guessed and re.search(r"[^\0-\x7f]{3}", data.decode(errors="replace")):
+        raise InputError(f"{path}: It is not UTF-8. Save it so, or set `encoding` in [input].")
     for separator in ",;\t|":
         text = io.StringIO(data.decode(errors="replace"))
         reader = csv.reader(text, delimiter=separator, skipinitialspace=True)

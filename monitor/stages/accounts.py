@@ -60,7 +60,9 @@ class Accounts:
         """Take periods by the times of their last samples."""
         ends = times + self._lead
         starts = np.append(ends[0] - self._length if state["end"] is None else state["end"], ends)
-        starts, state["end"] = np.minimum(starts[:-1], ends), int(ends[-1])
+        # With no sample period no gap is noticed, and one must not be filled.
+        longest = max(10 * self._length, round(DAY * SECOND))
+        starts, state["end"] = np.clip(starts[:-1], ends - longest, ends), int(ends[-1])
         parts = np.array([*_parts(measured), *_parts(reconciled), aside])
         moment = int(starts[0])
         while moment < ends[-1]:
@@ -71,7 +73,7 @@ class Accounts:
             weights = np.tile(seconds, (_SUMS, 1))
             weights[[2, 6]] *= (ends - starts) / SECOND  # noise adds up as a variance
             state["sums"] += np.einsum("kt,kti->ki", weights, parts)
-            moment = until
+            moment = max(until, int(starts[ends > until].min(initial=ends[-1])))
 
     def shifts(self, state: Tree) -> list[str]:
         """Return each shift as JSON text, which is cheap to save and to hand on."""

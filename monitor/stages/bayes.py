@@ -91,7 +91,7 @@ class Bayes(Balancing[BayesSettings]):
         self._test: Accumulated | Published = (
             Published(self.suspects)
             if settings.form == "published"
-            else Accumulated(self.suspects, self._worth(), rate, forgets=self.noise.legacy)
+            else Accumulated(self.suspects, self._worth(), rate)
         )
         self.state |= {
             "test": self._test.fresh(),

@@ -75,7 +75,9 @@ class Meters:
 
     def judge(self, state: Tree, means: Floats, differences: Floats) -> Behaviour:
         memory = state["kept"], state["scatter"]
-        sizes, idle, doubted, dead, steps = _judge(means, differences, self._rows, self._given, *memory)
+        sizes, idle, doubted, dead, steps = _judge(
+            means, differences, self._rows, self._given, *memory
+        )
         runs = differences[:, 2:, : means.shape[1]]
         held = (np.where(runs[:, 1] > 0, runs[:, 1], runs[:, 0] / 4) >= HELD_RUN) & np.isnan(idle)
         held &= not self._noise.legacy

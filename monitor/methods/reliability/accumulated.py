@@ -57,11 +57,8 @@ class Step(NamedTuple):
 class Accumulated:
     """Flags when the Shiryaev-Roberts statistic passes its limit in two periods running."""
 
-    def __init__(
-        self, suspects: Suspects, worth: Floats, false_flag_rate: float, *, forgets: bool
-    ) -> None:
-        """If it `forgets`, as under a model of format 1, each flag starts the search afresh."""
-        self.suspects, self.worth, self._forgets = suspects, worth, forgets
+    def __init__(self, suspects: Suspects, worth: Floats, false_flag_rate: float) -> None:
+        self.suspects, self.worth = suspects, worth
         self.limit = float(-np.log(SLACK * false_flag_rate))
 
     def fresh(self) -> Tree:
@@ -163,26 +160,9 @@ class Accumulated:
             own = flag["memory"][0] * weight[members[0]] / case.information[members[0]]
             odds = float(kept[members, onset, ODDS].sum())
             flag["memory"] = _memory(flag["size"], own, state["ages"][onset], odds)
-        if flags and (kept[:, :, LASTING].any() or self._forgets):
+        if flags:
             self.wipe(state)
-        elif flags:
-            self._set_aside(state, flags, fit)
         return flags
-
-    def _set_aside(self, state: Tree, flags: list[Flag], fit: Fit) -> None:
-        """Take these faults out of the evidence, and keep what it says of any further one."""
-        kept, variables, leaders = (
-            state["kept"],
-            self.suspects.variables,
-            self.suspects.leaders(flags),
-        )
-        overlaps = fit.overlaps(variables[leaders])[variables]
-        slopes = overlaps @ np.linalg.pinv(overlaps[leaders])
-        whole = fit.information[variables]
-        left = 1 - (slopes * overlaps).sum(axis=1) / np.where(whole > 0, whole, np.inf)
-        kept[:, :, SCORE] -= slopes @ kept[leaders, :, SCORE]
-        kept[:, :, INFORMATION] *= left[:, None]
-        kept[left < 1e-6, :, :ODDS] = state["waited"] = 0
 
     def _refit(self, sums: Floats, worth: float, fit: Fit) -> tuple[Fit, Floats, Floats]:
         """Reconcile the mean since an onset, in which noise weighs less than in one period.
