@@ -1,1 +1,1 @@
-"""An OPC UA server as a source. All but `settings` and `sampling` need the extra [opcua]."""
+"""An OPC UA server as a source. It only reads, and needs the extra [opcua]."""

@@ -83,6 +83,8 @@ class OpcUaSettings(Settings):
             if not getattr(self, key):
                 problem = "A secure session needs it. `init --security encrypt` makes it."
                 raise SettingError([key], problem)
+        if self.server_cert_file and self.protection == "none":
+            raise SettingError(["security"], 'With "none", no certificate can be held to.')
         return self
 
     @property
