@@ -7,6 +7,8 @@ from http.client import HTTPException
 from pathlib import Path
 from urllib.request import urlopen
 
+from platformdirs import user_cache_path
+
 from monitor.core.errors import InputError
 
 MAX_BYTES = 64 * 2**20
@@ -17,7 +19,9 @@ class DownloadError(OSError):
 
 
 def cache_folder(name: str) -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "plantwatch" / name
+    if home := os.environ.get("XDG_CACHE_HOME"):  # on any system
+        return Path(home) / "plantwatch" / name
+    return user_cache_path("plantwatch", appauthor=False) / name
 
 
 def download(

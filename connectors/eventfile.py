@@ -1,6 +1,7 @@
 """A unit's events as a file of JSON lines, written from the store's outbox."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from connectors.storage.store import Store
@@ -25,4 +26,5 @@ def file_events(store: Store, path: Path, most_bytes: int = MAX_BYTES) -> None:
             os.fsync(file.fileno())
         store.note("filed", entries[-1].number)
         if path.stat().st_size >= most_bytes:
-            path.replace(f"{path}.1")
+            with suppress(PermissionError):  # on Windows a reader has it open: next time, then
+                path.replace(f"{path}.1")

@@ -1,6 +1,7 @@
 """Running independent jobs on this machine's cores, or on a Dask cluster."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -19,6 +20,8 @@ def run_jobs(
         yield from _on_cluster(jobs, scheduler)
         return
     workers = min(workers or os.cpu_count() or 1, len(jobs))
+    if sys.platform == "win32":
+        workers = min(workers, 61)  # the most that it can wait for
     if workers <= 1:
         yield from (job() for job in jobs)
         return

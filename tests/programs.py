@@ -9,6 +9,7 @@ with Mosquitto(program("mosquitto"), tmp_path) as broker:
 
 import getpass
 import http.client
+import http.server
 import itertools
 import json
 import os
@@ -52,9 +53,11 @@ def free_port():
     raise OSError("No port is free.")
 
 
-def request(port, path, body=None, headers=None):
+def request(port, path, body=None, headers=None, tls=None):
     """Return the status and text of a GET or, with a body, of a POST."""
     connection = http.client.HTTPConnection("127.0.0.1", port, timeout=60)
+    if tls:
+        connection = http.client.HTTPSConnection("127.0.0.1", port, timeout=60, context=tls)
     try:
         connection.request("GET" if body is None else "POST", path, body, headers or {})
         response = connection.getresponse()
@@ -209,10 +212,43 @@ class Client:
         return list({event["id"]: event for event in self.json("/events")}.values())
 
 
+class Receiver:
+    """A webhook's other end. `answer` gives the status for a body, and those taken are kept."""
+
+    def __init__(self, answer=lambda _: 204):
+        self.port, self.answer, self.taken, self.headers = free_port(), answer, [], []
+        self.url = f"http://127.0.0.1:{self.port}"
+
+    def __enter__(self):
+        receiver = self
+
+        class Handler(http.server.BaseHTTPRequestHandler):
+            def do_POST(self):
+                body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+                if (status := receiver.answer(body)) < 300:
+                    receiver.headers.append({"path": self.path, **self.headers})
+                    receiver.taken.append(body)
+                self.send_response(status)
+                self.send_header("Location", "/elsewhere")
+                self.end_headers()
+
+            def log_message(self, *_):
+                pass
+
+        self._server = http.server.HTTPServer(("127.0.0.1", self.port), Handler)
+        threading.Thread(target=self._server.serve_forever, args=[0.02], daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self._server.shutdown()
+        self._server.server_close()
+
+
 class Service(Program):
     """`plantwatch run`. With `ready=False`, starting waits for /healthz and not for /readyz."""
 
-    def __init__(self, plants, state, *options, ready=True, env=None):
+    def __init__(self, plants, state, *options, ready=True, env=None, tls=None):
+        self.tls = tls
         self.port, self.state = free_port(), Path(state)
         self.url = f"http://127.0.0.1:{self.port}"
         self._probe = "/readyz" if ready else "/healthz"
@@ -221,13 +257,17 @@ class Service(Program):
         super().__init__([*command, "--listen", f"127.0.0.1:{self.port}"], log, env)
 
     def started(self):
-        return request(self.port, self._probe)[0] == 200
+        return request(self.port, self._probe, tls=self.tls)[0] == 200
 
     def ready(self):
         return request(self.port, "/readyz")[0] == 200
 
     def reload(self):
         self.process.send_signal(signal.SIGHUP)
+
+    def events(self):
+        """Return the events so far, oldest first."""
+        return self.get("events?limit=1000")["events"][::-1]
 
     def get(self, path):
         """Return the JSON at /api/v1/<path>."""

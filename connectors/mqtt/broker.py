@@ -1,13 +1,13 @@
 """A plant file's [mqtt] table, resolved into an address, a login and topics."""
 
-import os
 import re
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from connectors.mqtt.settings import PORTS, MqttSettings
+from connectors.credentials import Credentials
+from connectors.mqtt.settings import PORTS, SECURE, MqttSettings
 from monitor.core.errors import SettingError, blaming
 
 # What OpenSSL says of a certificate that only its strict checks refuse.
@@ -30,22 +30,26 @@ class Broker:
     tls: ssl.SSLContext | None = field(compare=False)
 
     @classmethod
-    def of(cls, settings: MqttSettings | None, file: Path) -> "Broker":
-        """Read the password and certificates that a plant file names."""
+    def of(cls, settings: MqttSettings | None, file: Path, *, topics: bool = True) -> "Broker":
+        """Read the password and certificates that a plant file names. It must name `topics`."""
         with blaming(file):
-            if settings is None or not settings.topics:
+            if settings is None or (topics and not settings.topics):
                 problem = 'Name the topics of the samples, such as topics = ["plant/unit/samples"].'
                 raise SettingError(["mqtt", "topics"], problem)
-            url = urlsplit(settings.url)
-            keys = [key for key in ("ca_file", "cert_file", "key_file") if getattr(settings, key)]
+            url, named = urlsplit(settings.url), Credentials(file, "mqtt", settings)
             return cls(
                 settings,
                 url.hostname or "",
                 url.port or PORTS[url.scheme],
-                _password(file, settings),
-                tuple(_read(file, settings, key) for key in keys),
-                _tls(file, settings) if url.scheme == "mqtts" else None,
+                named.secret("password"),
+                tuple(map(named.read, ("ca_file", "cert_file", "key_file"))),
+                named.tls() if url.scheme in SECURE else None,
             )
+
+    @property
+    def websocket_path(self) -> str | None:
+        url = urlsplit(self.settings.url)
+        return url.path or "/mqtt" if url.scheme.startswith("ws") else None
 
     def advice(self, error: Exception) -> str:
         """Explain a failure to connect that other clients of the same broker do not have."""
@@ -58,41 +62,3 @@ class Broker:
             "basicConstraints, keyUsage and subjectKeyIdentifier, and the broker's with "
             "authorityKeyIdentifier. Until then, run plantwatch on Python 3.12."
         )
-
-
-def _beside(file: Path, name: str) -> Path:
-    return file.parent / Path(name).expanduser()
-
-
-def _read(file: Path, settings: MqttSettings, key: str) -> bytes:
-    path = _beside(file, getattr(settings, key))
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise SettingError(["mqtt", key], f"Cannot read {path}: {error.strerror}.") from None
-
-
-def _password(file: Path, settings: MqttSettings) -> str | None:
-    if settings.password_file:
-        text = _read(file, settings, "password_file").decode("utf-8-sig", errors="replace")
-        return re.sub(r"[\r\n]+$", "", text)
-    if settings.password_env and settings.password_env not in os.environ:
-        # The name is not quoted, in case it is the password itself.
-        raise SettingError(["mqtt", "password_env"], "No environment variable has this name.")
-    return os.environ[settings.password_env] if settings.password_env else None
-
-
-def _tls(file: Path, settings: MqttSettings) -> ssl.SSLContext:
-    try:
-        authority = _beside(file, settings.ca_file) if settings.ca_file else None
-        context = ssl.create_default_context(cafile=authority)
-    except OSError:
-        raise SettingError(["mqtt", "ca_file"], "It is not a certificate in PEM form.") from None
-    if settings.cert_file:
-        key = _beside(file, settings.key_file) if settings.key_file else None
-        try:
-            context.load_cert_chain(_beside(file, settings.cert_file), key, password="")
-        except OSError:
-            problem = "It must be a PEM certificate, with a matching key that has no passphrase."
-            raise SettingError(["mqtt", "cert_file"], problem) from None
-    return context

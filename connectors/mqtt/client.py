@@ -81,6 +81,8 @@ class Client(aiomqtt.Client):
             protocol=aiomqtt.ProtocolVersion.V5 if version5 else aiomqtt.ProtocolVersion.V311,
             keepalive=round(settings.keepalive),
             will=will,
+            transport="websockets" if broker.websocket_path else "tcp",
+            websocket_path=broker.websocket_path,
             logger=_QUIET,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             **options,
@@ -97,6 +99,7 @@ class Client(aiomqtt.Client):
         self._refusal = ""
         self._buffer = io.BytesIO()
         self._unread = 0
+        self._framed = bool(broker.websocket_path)
         self._client.disable_logger()
         self._client.manual_ack_set(True)
         self._recv = self._client._sock_recv
@@ -184,12 +187,17 @@ class Client(aiomqtt.Client):
                 if not (self._reading and self._client.socket()):
                     return
                 self._client.loop_read()
-                if not self._unread:
+                if not (self._unread or (self._framed and self._has_frames())):
                     return
             self._loop.call_soon(self._read)  # the rest of the chunk, after others had their turn
         except Exception as error:  # noqa: BLE001 - whatever it was, this connection is over
             if not self._disconnected.done():
                 self._disconnected.set_exception(error)
+
+    def _has_frames(self) -> bool:
+        """Whether TLS holds further WebSocket frames, of which the socket gives no sign."""
+        sock: Any = self._client.socket()
+        return bool(sock and sock.pending())
 
     def _on_socket_open(self, client: paho.Client, userdata: Any, sock: Any) -> None:
         def watch() -> None:

@@ -1,8 +1,8 @@
 """A unit's lasting session with its broker."""
 
 import asyncio
-import random
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 
 import aiomqtt
 from paho.mqtt.subscribeoptions import SubscribeOptions
@@ -19,22 +19,16 @@ from connectors.mqtt.client import (
     TakenOverError,
     refused,
 )
+from connectors.source import STEADY, Source, backoff
 from connectors.storage.store import Delivery
 
-STEADY = 10.0  # seconds after which a connection counts as having worked
 CLOSURES = 3  # connections in a row, each soon closed with no reason, that point to a rival
 
 
-def backoff(first: float = 0.1, longest: float = 5.0) -> Iterator[float]:
-    """Yield ever longer waits, jittered so that many units do not all try at once."""
-    wait = first
-    while True:
-        yield wait * random.uniform(0.7, 1.0)  # noqa: S311
-        wait = min(wait * 1.5, longest)
-
-
-class Link:
+class Link(Source):
     """Connects, subscribes, and does so again whenever the connection breaks."""
+
+    kind = "mqtt"
 
     def __init__(
         self,
@@ -42,37 +36,36 @@ class Link:
         session: str,
         will: tuple[str, str],
         receive: Callable[[Delivery, Client], None],
+        room: asyncio.Event,
         log: FilteringBoundLogger,
     ) -> None:
+        super().__init__(broker.settings.url, log)
         self.broker = broker
         self.session = broker.settings.client_id or session
         self.client: Client | None = None
         """The connection, while it is up and subscribed."""
-        self.problem = "Not connected yet."
-        self.connections = 0
-        self.tried = asyncio.Event()
+        self.stale: Sequence[str] = ()
+        """Topics that are no longer wanted, to which the session may still be subscribed."""
         self.began_afresh = False
         """Whether the broker has been found with no session for us. The caller resets it."""
         self.rival = ""
         """What shows that another client has our id, until a connection lasts again."""
         self._closures = 0
         self._will_qos, self._will_retained = 1, True
-        self._will, self._receive, self._log = will, receive, log
+        self._will, self._receive, self._room = will, receive, room
         self._version5 = broker.settings.protocol != "3.1.1"
 
-    async def run(
-        self, room: asyncio.Event, work: Callable[[Client], Awaitable[None]], stale: Sequence[str]
-    ) -> None:
-        """Do `work` on each connection, until it returns. Connect only while there is `room`.
+    @abstractmethod
+    async def work(self, client: Client) -> None:
+        """Use a connection. When this returns, the link ends."""
 
-        The session may still be subscribed to the `stale` topics, which are no longer wanted.
-        """
+    async def run(self) -> None:
         clock, waits = asyncio.get_running_loop().time, backoff()
         while True:
-            await room.wait()
+            await self._room.wait()
             began = clock()
             try:
-                await self._connect(work, stale)
+                await self._connect()
             except* aiomqtt.MqttError as errors:
                 self._note(errors.exceptions[0])
             else:
@@ -81,9 +74,7 @@ class Link:
                 waits = backoff()
             await asyncio.sleep(next(waits))
 
-    async def _connect(
-        self, work: Callable[[Client], Awaitable[None]], stale: Sequence[str]
-    ) -> None:
+    async def _connect(self) -> None:
         client = Client(
             self.broker,
             version5=self._version5,
@@ -98,12 +89,10 @@ class Link:
         try:
             async with asyncio.TaskGroup() as tasks:
                 watch = tasks.create_task(client.lost())
-                await self._subscribe(client, stale)
-                self.client, self.problem = client, ""
-                self.connections += 1
-                self.tried.set()
-                self._log.info("connected", url=self.broker.settings.url, client_id=self.session)
-                await work(client)
+                await self._subscribe(client)
+                self.client = client
+                self._note_connection(client_id=self.session)
+                await self.work(client)
                 client.send(*self._will, retain=True)
                 watch.cancel()
             await client.__aexit__(None, None, None)
@@ -115,11 +104,11 @@ class Link:
     def _forget_rival(self) -> None:
         self._closures, self.rival = 0, ""
 
-    async def _subscribe(self, client: Client, stale: Sequence[str]) -> None:
+    async def _subscribe(self, client: Client) -> None:
         # The answers may come behind a long queue of messages. Keepalive notices a dead broker.
         forever = float("inf")
-        if stale:
-            await client.unsubscribe(list(stale), timeout=forever)
+        if self.stale:
+            await client.unsubscribe(list(self.stale), timeout=forever)
         for topic in self.broker.settings.topics:
             qos = 0 if topic.startswith("spBv1.0/") else 1  # as Sparkplug B prescribes
             if self._version5:
@@ -151,12 +140,7 @@ class Link:
         elif self._closures >= CLOSURES:
             self.rival = self._about_rival("The broker keeps hanging up, most likely because")
         cause = self.rival if isinstance(error, TakenOverError | ClosedError) else ""
-        url = self.broker.settings.url
-        problem = f"No connection to {url}: {cause or error}{self.broker.advice(error)}"
-        if problem != self.problem:
-            self._log.warning("no connection to the broker, trying again", reason=problem)
-        self.problem = problem
-        self.tried.set()
+        self._note_failure("broker", f"{cause or error}{self.broker.advice(error)}")
 
     def _about_rival(self, lead: str) -> str:
         return (

@@ -9,7 +9,7 @@ import aiomqtt
 
 from connectors.mqtt.broker import Broker
 from connectors.mqtt.client import UNSUPPORTED_VERSION, Client, refused
-from connectors.mqtt.link import backoff
+from connectors.source import backoff
 
 PATIENCE = 60.0  # seconds for which a broker that was there may be away
 

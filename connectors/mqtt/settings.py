@@ -6,11 +6,13 @@ from urllib.parse import quote, urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
+from connectors.credentials import check_login, split_url
 from monitor.core.errors import InputError, SettingError
 from monitor.core.times import DAY
 from monitor.plant.settings import Duration, Settings
 
-PORTS = {"mqtt": 1883, "mqtts": 8883}
+PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+SECURE = ("mqtts", "wss")
 
 
 def _check_text(topic: str) -> str:
@@ -48,7 +50,7 @@ class MqttSettings(Settings):
     """Where a unit's samples come from, and where its events go."""
 
     url: str = "mqtt://127.0.0.1:1883"
-    """The broker: mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS."""
+    """The broker: mqtt://HOST:PORT, mqtts:// for TLS, or ws:// and wss:// with any path."""
     topics: tuple[Filter, ...] = ()
     """The topics that carry the unit's samples. They may have the wildcards + and #."""
     output_topic: Topic | None = None
@@ -85,31 +87,21 @@ class MqttSettings(Settings):
     @field_validator("url")
     @classmethod
     def _check_url(cls, url: str) -> str:
-        # No message quotes the URL, which may hold a password.
-        if "@" in url:
-            raise InputError(
-                "Keep the login out of the URL: use username, and password_file or password_env."
-            )
-        try:
-            parts = urlsplit(url)
-            host = (parts.hostname or "").encode("idna")
-            valid = parts.scheme in PORTS and host and parts.port != 0 and parts.path in ("", "/")
-        except ValueError:
-            valid = False
-        if not valid or "?" in url:
-            raise InputError('Write it like "mqtt://host:1883", or "mqtts://host:8883" for TLS.')
+        example = (
+            'Write it like "mqtt://host:1883", "mqtts://host:8883" for TLS, '
+            'or "wss://host:443/mqtt" for WebSockets.'
+        )
+        parts = split_url(url, tuple(PORTS), example, "username, and password_file or password_env")
+        if "?" in url or not (parts.path in ("", "/") or parts.scheme.startswith("ws")):
+            raise InputError(example)
         return url
 
     @model_validator(mode="after")
     def _check_login(self) -> Self:
-        if self.password_file and self.password_env:
-            raise SettingError(["password_env"], "Give either this or password_file.")
-        if (self.password_file or self.password_env) and not self.username:
-            raise SettingError(["username"], "A password needs a username. Add it.")
-        if self.key_file and not self.cert_file:
-            raise SettingError(["cert_file"], "A key needs its certificate. Add it.")
-        if (self.ca_file or self.cert_file) and urlsplit(self.url).scheme != "mqtts":
-            raise SettingError(["url"], "Certificates need TLS. Start the URL with mqtts://.")
+        check_login(self)
+        if (self.ca_file or self.cert_file) and urlsplit(self.url).scheme not in SECURE:
+            problem = "Certificates need TLS. Start the URL with mqtts:// or wss://."
+            raise SettingError(["url"], problem)
         return self
 
     def topic(self, unit: str, leaf: str) -> str:

@@ -13,6 +13,7 @@ from connectors.mqtt.broker import Broker
 from connectors.payloads import Message
 from connectors.plantfile import read_plant
 from connectors.storage.store import Delivery
+from connectors.system import run_loop
 from monitor.core.errors import InputError
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND
@@ -20,6 +21,7 @@ from plantwatch.api.arguments import PathLike
 from plantwatch.api.control import Control
 from plantwatch.api.publish import payloads, play_into, samples_topic
 from plantwatch.service import server, views
+from plantwatch.service.access import Access
 from plantwatch.service.folder import DEFAULT_ADDRESS, StateFolder
 from plantwatch.service.logs import make_log
 from plantwatch.service.options import Options
@@ -52,7 +54,8 @@ def demo(
 
     async def run(sock: socket.socket, folder: StateFolder) -> Json:
         options = Options(folder, learn=script.HISTORY, broker=False)
-        async with server.running([_plant_file()], options, sock, "", make_log("error")) as service:
+        plants, log = [_plant_file()], make_log("error")
+        async with server.running(plants, options, sock, Access(environment=False), log) as service:
             narration = _Narration(service, folder, speed, tell)
             result = await narration.play()
             done(result)
@@ -60,8 +63,9 @@ def demo(
                 await narration.go_on()
             return result
 
-    with _bind(listen) as sock, tempfile.TemporaryDirectory(prefix="plantwatch-demo-") as folder:
-        return asyncio.run(run(sock, StateFolder(Path(folder))))
+    scratch = tempfile.TemporaryDirectory(prefix="plantwatch-demo-", ignore_cleanup_errors=True)
+    with scratch as folder, _bind(listen) as sock:
+        return run_loop(run(sock, StateFolder(Path(folder))))
 
 
 def simulate(plant: PathLike, *, speed: float = 1.0) -> None:
@@ -75,7 +79,7 @@ def simulate(plant: PathLike, *, speed: float = 1.0) -> None:
         await play_into(broker, topic, [simulator.run(script.HISTORY).samples], None)
         await play_into(broker, topic, script.for_ever(simulator), speed)
 
-    asyncio.run(run())
+    run_loop(run())
 
 
 def _plant_file() -> Path:

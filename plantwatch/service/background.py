@@ -7,8 +7,8 @@ import signal
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
-from contextlib import suppress
 
+from connectors.system import signals
 from monitor.stages.base import Reading
 
 LONGEST = 600.0  # seconds for one piece of work
@@ -58,8 +58,9 @@ class BackgroundWork:
 
     def _end(self) -> None:
         if self._pid:
-            with suppress(ProcessLookupError):
-                os.kill(self._pid, signal.SIGKILL)
+            for child in multiprocessing.active_children():
+                if child.pid == self._pid:
+                    child.terminate()
         if self._pool:
             self._pool.shutdown(wait=False, cancel_futures=True)
         self._pool, self._pid = None, 0
@@ -73,7 +74,8 @@ def _serve_parent() -> None:
             parent.join()
             os._exit(0)
 
-    os.nice(10)
-    for number in (signal.SIGINT, signal.SIGHUP):
+    if nice := getattr(os, "nice", None):
+        nice(10)
+    for number in signals("SIGINT", "SIGBREAK", "SIGHUP"):
         signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=follow, daemon=True).start()

@@ -1,7 +1,7 @@
 """A service's units: opening them, reloading them, and keeping one's failure from the others."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from structlog.typing import FilteringBoundLogger
@@ -17,7 +17,14 @@ from plantwatch.service.unit import Unit
 class Fleet:
     """The units of some plant files, or a shard's share of them."""
 
-    def __init__(self, paths: Sequence[Path], options: Options, log: FilteringBoundLogger) -> None:
+    def __init__(
+        self,
+        paths: Sequence[Path],
+        options: Options,
+        log: FilteringBoundLogger,
+        reread: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._reread = reread  # what else a reload reads again
         self.units: dict[str, Unit] = {}
         self.failed: dict[str, Exception] = {}
         """The units that could not be opened. A reload tries them again."""
@@ -52,6 +59,8 @@ class Fleet:
         async with self._changing:
             if self._stopped:
                 return {}
+            if not first:
+                await asyncio.to_thread(self._reread)
             files, errors = await asyncio.to_thread(self._read)
             for name in [name for name in self.units if name not in files | errors]:
                 await self.units.pop(name).stop()

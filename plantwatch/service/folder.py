@@ -5,6 +5,7 @@ import os
 import re
 import secrets
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from monitor.core.errors import InputError
@@ -25,8 +26,13 @@ class StateFolder:
         """Take the folder that is named, or else the user's own."""
         if named := path or os.environ.get("PLANTWATCH_STATE"):
             return cls(Path(named))
-        home = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state"
-        return cls(Path(home) / "plantwatch")
+        if home := os.environ.get("XDG_STATE_HOME"):
+            return cls(Path(home) / "plantwatch")
+        if (earlier := Path.home() / ".local/state/plantwatch").is_dir():  # on macOS too
+            return cls(earlier)
+        from platformdirs import user_state_path
+
+        return cls(user_state_path("plantwatch", appauthor=False))
 
     def make(self) -> None:
         try:
@@ -46,7 +52,7 @@ class StateFolder:
         return self.path / "units" / name
 
     def read(self, name: str) -> str:
-        """Return the "address" or the "token", or nothing if it is not to be had."""
+        """Return the "address", "token" or "certificate", or nothing if it is not to be had."""
         try:
             return (self.path / name).read_text(encoding="ascii").strip()
         except (OSError, ValueError):
@@ -55,7 +61,7 @@ class StateFolder:
     def write(self, name: str, text: str, mode: int = 0o644) -> None:
         if self.read(name) != text:
             draft = self.path / f".{name}.{secrets.token_hex(4)}"
-            with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w") as file:
+            with open(draft, "x", encoding="ascii", opener=partial(os.open, mode=mode)) as file:
                 file.write(f"{text}\n")
             draft.replace(self.path / name)
 
@@ -66,12 +72,18 @@ class StateFolder:
         return self.read("token")
 
 
-def configured_token(file: str | os.PathLike[str] | None) -> str:
-    """Return the token in a file or else in the environment, or nothing."""
+def configured_secret(file: str | os.PathLike[str] | None, variable: str, what: str) -> str:
+    """Return the text in a file or else in the environment, or nothing."""
+    from connectors.credentials import as_text
+
     try:
-        text = Path(file).read_text("utf-8-sig") if file else os.environ.get(TOKEN_VARIABLE, "")
-    except (OSError, ValueError) as error:
-        raise InputError(f"{file}: Cannot read this token: {error}.") from None
+        return as_text(Path(file).read_bytes()) if file else os.environ.get(variable, "")
+    except OSError as error:
+        raise InputError(f"{file}: Cannot read this {what}: {error.strerror}.") from None
+
+
+def configured_token(file: str | os.PathLike[str] | None, variable: str = TOKEN_VARIABLE) -> str:
+    text = configured_secret(file, variable, "token")
     if (text or file) and not re.fullmatch(r"[!-~]+", text.strip()):
-        raise InputError(f"{file or TOKEN_VARIABLE}: A token is one word of ASCII characters.")
+        raise InputError(f"{file or variable}: A token is one word of ASCII characters.")
     return text.strip()

@@ -1,4 +1,4 @@
-"""From the broker to the journal: write in groups, then acknowledge."""
+"""From the sources to the journal: write in groups, then acknowledge."""
 
 import asyncio
 from collections import defaultdict
@@ -10,7 +10,7 @@ from connectors.mqtt.client import Client
 from connectors.payloads.decoder import MAX_BYTES
 from connectors.storage.store import Delivery, FullError, Store, StoreError
 
-MAX_WAITING = 4 * 2**20  # bytes in memory, beyond which the broker is left unread
+MAX_WAITING = 4 * 2**20  # bytes in memory, beyond which the sources are left unread
 _OVERHEAD = 500  # bytes of memory for a message, beside its payload
 
 

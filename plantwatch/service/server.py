@@ -3,8 +3,6 @@
 import asyncio
 import gc
 import ipaddress
-import resource
-import signal
 import socket
 import sys
 from collections.abc import AsyncIterator, Sequence
@@ -16,15 +14,18 @@ from pathlib import Path
 from aiohttp import web
 from structlog.typing import FilteringBoundLogger
 
+from connectors.system import allow_open_files, catch, release
 from monitor.core.errors import InputError
 from plantwatch.service import systemd
+from plantwatch.service.access import Access
 from plantwatch.service.fleet import Fleet
+from plantwatch.service.guard import login
 from plantwatch.service.options import Options, parse_address
 from plantwatch.service.routes import make_app
 
 FIRST_CONNECTION = 3.0  # seconds for which HTTP waits, so that what answers is also subscribed
 
-_ENDINGS = (signal.SIGTERM, signal.SIGINT)
+_ENDINGS = ("SIGTERM", "SIGINT", "SIGBREAK")
 
 
 @dataclass(frozen=True)
@@ -53,33 +54,38 @@ async def running(
     paths: Sequence[Path],
     options: Options,
     sock: socket.socket,
-    token: str,
+    access: Access,
     log: FilteringBoundLogger,
 ) -> AsyncIterator[Running]:
     """Start the units and answer HTTP. On leaving, drain and save. It wants a loop of its own."""
     _tune()
     options.state.make()
-    fleet = Fleet(paths, options, log)
+    fleet = Fleet(paths, options, log, access.read)
     async with AsyncExitStack() as stack:
         stack.callback(asyncio.create_task(fleet.side.run()).cancel)
         stack.push_async_callback(fleet.stop)
         await fleet.load(first=True)
         with suppress(TimeoutError):
             async with asyncio.timeout(FIRST_CONNECTION):
-                for link in filter(None, [unit.link for unit in fleet.units.values()]):
-                    await link.tried.wait()
+                for source in [s for unit in fleet.units.values() for s in unit.sources.values()]:
+                    await source.tried.wait()
         host, port = sock.getsockname()[:2]
         bound = ipaddress.ip_address(host)
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)  # noqa: S104
-        url = f"http://{f'[{host}]' if bound.version == 6 else host}:{port}"
-        token = token or options.state.own_token()
+        scheme = "https" if access.tls else "http"
+        url = f"{scheme}://{f'[{host}]' if bound.version == 6 else host}:{port}"
+        token = access.token or options.state.own_token()
         options.state.write("address", url)
+        access.leave_certificate_in(options.state)
         app = make_app(fleet, token, loopback=bound.is_loopback)
+        app.middlewares.append(login(access, token))
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=2)
         await runner.setup()
         stack.push_async_callback(runner.cleanup)
-        await web.SockSite(runner, sock).start()
+        await web.SockSite(runner, sock, ssl_context=access.tls).start()
         log.info("listening", url=url, units=len(fleet.units), state=str(options.state.path))
+        if not bound.is_loopback and (risks := access.risks()):
+            log.warning("listening beyond this computer, without protection", risks=risks)
         gc.set_threshold(700)  # Python's own: the command line raised it for the start
         yield Running(fleet, url, token)
 
@@ -88,12 +94,12 @@ async def until_stopped(
     paths: Sequence[Path],
     options: Options,
     sock: socket.socket,
-    token: str,
+    access: Access,
     log: FilteringBoundLogger,
 ) -> None:
     """Run until SIGTERM or SIGINT, and reload on SIGHUP."""
     stop, hangup = stop_signal(), asyncio.Event()
-    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hangup.set)
+    catch(hangup.set, "SIGHUP")
 
     async def keep_reloading(fleet: Fleet) -> None:
         while await hangup.wait():
@@ -104,7 +110,7 @@ async def until_stopped(
                 log.error("the old settings are kept", reason=str(error))
 
     watchdog = asyncio.create_task(systemd.feed_watchdog())
-    async with running(paths, options, sock, token, log) as service:
+    async with running(paths, options, sock, access, log) as service:
         reloading = asyncio.create_task(keep_reloading(service.fleet))
         systemd.notify("READY=1")
         await stop.wait()
@@ -113,14 +119,12 @@ async def until_stopped(
         reloading.cancel()
     watchdog.cancel()
     log.info("stopped")
-    for number in _ENDINGS:  # all is safe, so another signal need not wait for a long fit
-        asyncio.get_running_loop().remove_signal_handler(number)
+    release(*_ENDINGS)  # all is safe, so another signal need not wait for a long fit
 
 
 def stop_signal() -> asyncio.Event:
     stop = asyncio.Event()
-    for number in _ENDINGS:
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    catch(stop.set, *_ENDINGS)
     return stop
 
 
@@ -129,7 +133,4 @@ def _tune() -> None:
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(100_000, "unit"))
     # After each read or write the loop needs Python's lock back from a busy pipeline.
     sys.setswitchinterval(0.001)
-    # Each unit holds five files open.
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65_536)), hard))
+    allow_open_files(65_536)  # each unit holds five

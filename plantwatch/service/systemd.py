@@ -3,11 +3,12 @@
 import asyncio
 import os
 import socket
+import sys
 from contextlib import suppress
 
 
 def notify(message: str) -> None:
-    if address := os.environ.get("NOTIFY_SOCKET"):
+    if sys.platform == "linux" and (address := os.environ.get("NOTIFY_SOCKET")):
         with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock, suppress(OSError):
             sock.setblocking(False)
             sock.sendto(message.encode(), f"\0{address[1:]}" if address[0] == "@" else address)

@@ -1,20 +1,18 @@
-"""A running unit: its store, its intake, its worker, and its link to the broker."""
+"""A running unit: its store, its intake, its worker, its sources, and where its events go."""
 
 import asyncio
-import json
 from collections import Counter
 from collections.abc import Coroutine, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from aiomqtt import MqttError
 from structlog.typing import FilteringBoundLogger
 
 from connectors.eventfile import file_events
-from connectors.mqtt.client import Client
-from connectors.mqtt.link import Link, backoff
-from connectors.storage.store import Store, StoreError
+from connectors.source import Source
+from connectors.storage.store import UNUSED, Delivery, Store
+from connectors.webhook.poster import Poster
 from monitor.alarms.active import BLIND
 from monitor.core.errors import InputError
 from monitor.stages.base import Reading
@@ -23,13 +21,16 @@ from monitor.stages.registry import stage_names
 from plantwatch.service.background import BackgroundWork
 from plantwatch.service.intake import Intake
 from plantwatch.service.options import Options
+from plantwatch.service.publisher import Publisher
 from plantwatch.service.reports import readings_message
 from plantwatch.service.setup import Setup
-from plantwatch.service.worker import Products, Worker, wait_for
+from plantwatch.service.worker import Products, Worker
 
 DRAIN = 20.0  # seconds to work off the journal when stopping; the rest keeps until the next start
-FAREWELL = 5.0  # seconds to hand the last events to the broker
+FAREWELL = 5.0  # seconds to hand the last events to the broker or the webhook
 SETTLE = 1.0  # seconds after connecting in which the broker's queue may still be coming
+
+_PARTS = ("mqtt", "opcua", "webhook")
 
 
 class Unit:
@@ -40,7 +41,11 @@ class Unit:
     ) -> None:
         self.name = setup.file.plant.name
         self.folder = options.state.unit(self.name)
-        self.link: Link | None = None
+        self.sources: dict[str, Source] = {}
+        """By their kind."""
+        self.link: Publisher | None = None
+        """The source that is the broker, if there is one."""
+        self.poster: Poster | None = None
         self.slow: dict[str, Sequence[Reading]] = {}
         """The latest readings from each stage's slow work."""
         self.slow_failures: Counter[str] = Counter()
@@ -50,29 +55,30 @@ class Unit:
         self._side, self._log = side, log.bind(unit=self.name)
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._crash = ""
-        self._to_file, self._to_broker = asyncio.Event(), asyncio.Event()
-        self._connected_at = 0.0
-        self._leaving = self._stopping = False
-        self._published_state = self._told_rival = ""
-        self._retry_at, self._retries = 0.0, backoff(0.1, 60.0)
+        self._to_file = asyncio.Event()
+        self._stopping = False
         self.folder.mkdir(parents=True, exist_ok=True)
         self.store = Store(self.folder / "store.db", options.store_limit)
         try:
+            self._place_cursor(setup)
             self.worker = Worker(setup, self.store, options.learn, self._log)
         except BaseException:
             self.store.close()
             raise
         self.intake = Intake(self.store, self.worker.wake.set, self._log)
+        self.room = self.intake.room
 
     @property
     def failure(self) -> str:
-        """Why it cannot take samples, other than the broker."""
+        """Why it cannot take samples, other than its sources."""
         return self._crash or self.worker.problem or self.intake.problem
 
     @property
     def problem(self) -> str:
         """Why it is not ready."""
-        return self.failure or (self.link.problem if self.link else "")
+        return self.failure or next(
+            (one.problem for one in self.sources.values() if one.problem), ""
+        )
 
     @property
     def state(self) -> str:
@@ -92,20 +98,32 @@ class Unit:
         self._spawn("worker", self.worker.run(self._quiet, self._pass_on))
         self._spawn("file", self._keep_filing())
         self._note_own_topics()
-        self._connect()
+        for part in _PARTS:
+            self._connect(part)
 
     async def reload(self, setup: Setup) -> None:
-        """Take new settings. The connection is renewed only if they change it."""
-        before = self.worker.setup.broker
+        """Take new settings. A connection is renewed only if they change it."""
+        before = self.worker.setup
         await self.worker.reload(setup)
         self.slow.clear()
         self._note_own_topics()
-        if setup.broker != before:
-            await self._disconnect()
-            self._connect()
+        changes = (
+            setup.broker != before.broker,
+            setup.server != before.server or bool(setup.server and setup.sampled != before.sampled),
+            setup.hook != before.hook,
+        )
+        renewed = [part for part, changed in zip(_PARTS, changes, strict=True) if changed]
+        await asyncio.gather(*map(self._disconnect, renewed))
+        try:
+            await asyncio.to_thread(self._place_cursor, setup)
+        finally:
+            for part in renewed:
+                self._connect(part)
 
     async def stop(self) -> None:
         """Write and acknowledge what has come, work it off, save, and send the last events."""
+        for source in self.sources.values():
+            source.flush()
         self.intake.close()
         await self._finish("intake", FAREWELL)
         self.worker.close()
@@ -113,8 +131,29 @@ class Unit:
         self._stopping = True
         self._to_file.set()
         await self._finish("file", FAREWELL)
-        await self._disconnect()
+        await asyncio.gather(*map(self._disconnect, _PARTS))
         await asyncio.to_thread(self.store.close)
+
+    def receive(self, delivery: Delivery) -> None:
+        self.intake.receive(delivery)
+
+    async def tell(self, key: str, message: str) -> None:
+        self._log.warning("trouble with a connection", notice=key, reason=message)
+        with suppress(Exception):  # the worker reports its own failures
+            await self.worker.change(lambda engine: engine.tell(key, message))
+
+    async def last_time(self) -> int | None:
+        while self.intake or self.worker.backlog:  # noqa: ASYNC110 - once for each connection
+            await asyncio.sleep(0.05)
+        with suppress(Exception):
+            await self.worker.change(lambda _: None)  # after the step that is under way
+        return self.worker.snapshot.last_time
+
+    def _place_cursor(self, setup: Setup) -> None:
+        """A webhook gets the events from when it was first named."""
+        posted = self.store.facts.get("posted", UNUSED)
+        if bool(setup.hook) == (posted == UNUSED):
+            self.store.note("posted", self.store.last_event if setup.hook else UNUSED)
 
     def _spawn(self, name: str, job: Coroutine[Any, Any, None]) -> None:
         def check(task: asyncio.Task[None]) -> None:
@@ -136,30 +175,41 @@ class Unit:
         leaves = ["events", "status", "statistics", *stage_names(file.plant)]
         self.intake.own_topics = {file.topic(leaf) for leaf in leaves}
 
-    def _connect(self) -> None:
+    def _connect(self, part: str) -> None:
         setup = self.worker.setup
-        if setup.broker is None:
-            return
-        session = f"plantwatch{self.store.facts['session']}"  # within what every broker allows
-        will = setup.file.topic("status"), self._status("offline")
-        self.link = Link(setup.broker, session, will, self.intake.receive, self._log)
-        before = json.loads(self.store.facts.get("topics", "[]"))
-        stale = [old for old in before if old not in setup.broker.settings.topics]
-        self._leaving = False
-        self._spawn("link", self.link.run(self.intake.room, self._keep_publishing, stale))
+        if part == "webhook" and setup.hook:
+            self.poster = Poster(setup.hook, self.store, self._log)
+            self._spawn(part, self.poster.run())
+        elif part == "mqtt" and setup.broker:
+            self.link = self.sources[part] = Publisher(
+                setup.broker, self.worker, self.intake, self.tell, lambda: self.state, self._log
+            )
+        elif part == "opcua" and setup.server:
+            from connectors.opcua.subscriber import Subscriber  # asyncua is an extra
 
-    async def _disconnect(self) -> None:
-        self._leaving = True
-        self._to_broker.set()
-        await self._finish("link", FAREWELL if self.link and self.link.client else 0)
+            alone = len(setup.file.topics) == 1
+            self.sources[part] = Subscriber(
+                setup.server, setup.sampled, self, self._log, alone=alone
+            )
+        if source := self.sources.get(part):
+            self._spawn(part, source.run())
 
-    def _status(self, state: str) -> str:
-        return json.dumps({"unit": self.name, "online": state != "offline", "state": state})
+    async def _disconnect(self, part: str) -> None:
+        if peer := self.poster if part == "webhook" else self.sources.get(part):
+            peer.leave()
+            await self._finish(part, 0 if peer.problem else FAREWELL)
+            self.sources.pop(part, None)
+            self.link = None if peer is self.link else self.link
+            self.poster = None if peer is self.poster else self.poster
 
     def _quiet(self) -> bool:
         """Whether no more is on its way, so that a sample that waits for it may be finished."""
-        settled = asyncio.get_running_loop().time() - self._connected_at > SETTLE
-        return not self.intake and (not self.link or bool(self.link.client and settled))
+        if self.intake:
+            return False
+        # One source that is away must not hold back the samples of the other.
+        since = asyncio.get_running_loop().time() - SETTLE
+        times = [one.connected_at for one in self.sources.values() if one.connected]
+        return max(times) < since if times else not self.sources
 
     def _pass_on(self, products: Products) -> None:
         self._send([*products.requests, *products.reports.messages])
@@ -168,8 +218,10 @@ class Unit:
         store = self.store
         if store.last_event > store.facts["filed"]:
             self._to_file.set()
-        if store.last_event > store.facts["published"] or self.state != self._published_state:
-            self._to_broker.set()
+        if self.link:
+            self.link.look()
+        if self.poster and self.poster.waiting:
+            self.poster.wake.set()
 
     def _send(self, messages: Sequence[tuple[str, bytes]]) -> None:
         if self.link:
@@ -194,70 +246,8 @@ class Unit:
             last = self._stopping
             try:
                 await asyncio.to_thread(file_events, self.store, self.folder / "events.jsonl")
+                if not self.worker.setup.file.mqtt:  # else they would be kept for ever
+                    await asyncio.to_thread(self.store.note, "published", self.store.facts["filed"])
             except OSError as error:
                 self._log.error("cannot write the events file", reason=str(error))
                 await asyncio.sleep(0 if last else 1)
-
-    async def _keep_publishing(self, client: Client) -> None:
-        file, store = self.worker.setup.file, self.store
-        self._connected_at, self._published_state = asyncio.get_running_loop().time(), ""
-        topics = json.dumps(file.mqtt.topics if file.mqtt else [])
-        while True:
-            self._to_broker.clear()
-            last = self._leaving
-            if (state := self.state) != self._published_state:
-                # At QoS 0, which a broker that forbids the topic passes over.
-                client.send(file.topic("status"), self._status(state), retain=True)
-                self._published_state = state
-            try:
-                await self._check_session()
-                if store.facts.get("topics") != topics:
-                    await asyncio.to_thread(store.note, "topics", topics)
-                await self._publish_events(client, file.topic("events"))
-            except StoreError as error:
-                self._log.error("cannot keep track of published events", reason=str(error))
-                await asyncio.sleep(0 if last else 5)
-            if last:
-                return
-            await wait_for(self._to_broker, 2)  # a worker that has failed passes nothing on
-
-    async def _check_session(self) -> None:
-        """Tell of a session that the broker no longer had, and of another client with our id."""
-        if not (link := self.link):
-            return
-        facts, session = self.store.facts, f"{link.broker.settings.url} {link.session}"
-        known = facts.get("client", session if "topics" in facts else "")  # format 1 has no client
-        lost, link.began_afresh = link.began_afresh and known == session, False
-        rival, self._told_rival = link.rival if not self._told_rival else "", link.rival
-        if rival:
-            await self._tell("client_id", rival)
-        elif lost and not link.rival:
-            await self._tell(
-                "session",
-                "The broker no longer had this unit's session, so what was sent while it was away "
-                "is lost. The broker has restarted without persistence, or the session expired.",
-            )
-        if facts.get("client") != session:
-            await asyncio.to_thread(self.store.note, "client", session)
-
-    async def _tell(self, key: str, message: str) -> None:
-        self._log.warning("trouble with the session at the broker", reason=message)
-        with suppress(Exception):  # the worker reports its own failures
-            await self.worker.change(lambda engine: engine.tell(key, message))
-
-    async def _publish_events(self, client: Client, topic: str) -> None:
-        store, clock = self.store, asyncio.get_running_loop().time
-        while store.last_event > store.facts["published"] and clock() >= self._retry_at:
-            if not (entries := await asyncio.to_thread(store.outbox, "published")):
-                return
-            # Some brokers refuse by hanging up. Waiting lets samples come in meanwhile.
-            self._retry_at = clock() + next(self._retries)
-            try:
-                refusal = await client.deliver((topic, entry.body) for entry in entries)
-            except MqttError:
-                refusal = "It hung up. If that goes on, check its access list."
-            if refusal:
-                self._log.error("the broker did not take events", topic=topic, reason=refusal)
-                return
-            self._retry_at, self._retries = 0.0, backoff(0.1, 60.0)
-            await asyncio.to_thread(store.note, "published", entries[-1].number)

@@ -22,7 +22,8 @@ def command(
         typer.Option(
             metavar="DIR",
             envvar="PLANTWATCH_STATE",
-            help="Where to keep state. By default ~/.local/state/plantwatch.",
+            help="Where to keep state. By default ~/.local/state/plantwatch, or its like on "
+            "Windows and macOS.",
         ),
     ] = None,
     shard: Annotated[
@@ -47,10 +48,31 @@ def command(
             "in the state folder."
         ),
     ] = None,
+    login_file: Annotated[
+        Path | None,
+        typer.Option(
+            help="Lines of NAME:PASSWORD, one of which reading then needs. By default "
+            "PLANTWATCH_LOGIN, or else reading is open."
+        ),
+    ] = None,
+    metrics_token_file: Annotated[
+        Path | None,
+        typer.Option(
+            help="A token for Prometheus, which opens only /metrics. By default "
+            "PLANTWATCH_METRICS_TOKEN."
+        ),
+    ] = None,
+    tls_cert: Annotated[
+        Path | None, typer.Option(help="A certificate in PEM form, to serve HTTPS with.")
+    ] = None,
+    tls_key: Annotated[
+        Path | None, typer.Option(help="Its key, unless that file holds it too.")
+    ] = None,
     log_level: Annotated[str, typer.Option(metavar="debug|info|warning|error")] = "info",
 ) -> None:
-    """Watch units live, with samples from an MQTT broker."""
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
+    """Watch units live, with samples from an MQTT broker or an OPC UA server."""
+    if hangup := getattr(signal, "SIGHUP", None):
+        signal.signal(hangup, signal.SIG_IGN)  # until there is something to reload
     # Live matrices are small, and BLAS's own threads would spin on the cores that units need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from plantwatch.api.serve import run
@@ -64,4 +86,8 @@ def command(
         store_limit=store_limit,
         token_file=token_file,
         log_level=log_level,
+        login_file=login_file,
+        metrics_token_file=metrics_token_file,
+        tls_cert=tls_cert,
+        tls_key=tls_key,
     )

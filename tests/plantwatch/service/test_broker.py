@@ -87,21 +87,6 @@ def test_broker_that_refuses_version_5_gets_3_1_1(tmp_path, serve):
     assert levels == [5, 4]
 
 
-@pytest.fixture
-def certificates(tmp_path, program):
-    def make(name, *more):
-        command = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
-        files = "-subj", f"/CN={name}", "-keyout", f"{name}.key", "-out", f"{name}.crt"
-        arguments = [program("openssl"), *command.split(), *files, *more]
-        subprocess.run(arguments, cwd=tmp_path, check=True, capture_output=True)
-
-    make("ca")
-    make("stranger")
-    signed = "-CA", "ca.crt", "-CAkey", "ca.key"
-    make("broker", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
-    make("client", *signed)
-
-
 @pytest.mark.usefixtures("certificates")
 def test_tls_client_certificates_and_passwords_which_are_never_logged(tmp_path, program, serve):
     secret, port = "s3cret wörd", free_port()
@@ -205,3 +190,25 @@ async def test_a_certificate_that_only_strict_checks_refuse_is_explained(
         pytest.raises(ConnectionError, match=r"key usage.*From 3\.13 on"),
     ):
         await Sender(address).__aenter__()
+
+
+@pytest.mark.usefixtures("certificates")
+@pytest.mark.parametrize("scheme", ["ws", "wss"])
+def test_samples_and_events_go_over_websockets(tmp_path, program, serve, scheme):
+    port, secure = free_port(), scheme == "wss"
+    settings = f"allow_anonymous true\nlistener {port} 127.0.0.1\nprotocol websockets\n"
+    settings += "socket_domain ipv4\n"
+    settings += f"certfile {tmp_path}/broker.crt\nkeyfile {tmp_path}/broker.key" * secure
+    with (
+        Mosquitto(program("mosquitto"), tmp_path, settings) as broker,
+        broker.listen("plantwatch/#") as heard,
+    ):
+        url = f"{scheme}://127.0.0.1:{port}/mqtt"
+        service = serve(write_plant(tmp_path, url, mqtt='ca_file = "ca.crt"' * secure))
+        broker.publish("in/mixer", rows(0, 1000))
+        service.wait_for_samples(1000)
+        service.kill()
+        broker.publish("in/mixer", rows(1000, 2000, F1=500, note="x" * 300))
+        service.start()
+        service.wait_for_samples(2000)
+        assert wait_for(heard.events)[0]["alarm"] == "instrument:F1"
