@@ -180,7 +180,7 @@ class Pipeline:
         if self.process and (joint := block.results.get(PROCESS)):
             outcome.abnormal[rows] = cast("Floats", joint.shared)
             try:
-                self.process.model.adapt(block, outcome.abnormal[rows])
+                self.process.adapt(outcome.abnormal[rows])
             except Exception as error:  # noqa: BLE001 - the models stay as they were
                 outcome.failures.append(("adaptation", error))
         block.results.clear()  # explanations refer to the block: a cycle that would hold memory

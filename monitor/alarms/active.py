@@ -235,5 +235,9 @@ def _is_news(alarm: Alarm, source: str, finding: Finding) -> bool:
     """Whether a second look at an alarm that stands, or another source's, should replace it."""
     if finding.category == "drift":
         return source in alarm.holders
+    if source in alarm.holders and finding.details.get("condition") != alarm.details.get(
+        "condition"
+    ):
+        return True  # a meter that had shifted has left its accuracy
     looking = source in alarm.holders or finding.category == "process"
     return looking and bool(finding.tags) and finding.tags[0] not in alarm.tags[:3]

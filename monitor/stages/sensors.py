@@ -146,7 +146,7 @@ class Sensors(Stage[SensorsSettings]):
         self, bit: int, j: int, times: Ints, column: Floats, before: float, row: int
     ) -> Finding:
         tag, bounds = self.plant.inputs[j], self._bounds
-        label, unit = self.plant.label(tag), f" {self.plant.tags[tag].unit}".rstrip()
+        label, unit = self.plant.label(tag), f" {self.plant.units[tag]}".rstrip()
         if bit == STALE:
             span = self.plant.span(bounds.silences[j] * self.plant.period)
             return Finding("data", (tag,), f"{label} is stale: it has had no value for {span}.")
@@ -168,7 +168,7 @@ class Sensors(Stage[SensorsSettings]):
         return Finding("instrument", (tag,), message, {"value": rounded(value)})
 
     def _moved(self, tag: str, value: float, constant: float, time: int) -> Finding:
-        unit, onset = self.plant.tags[tag].unit, time - round(2 * self.plant.period * SECOND)
+        unit, onset = self.plant.units[tag], time - round(2 * self.plant.period * SECOND)
         message = (
             f"{self.plant.label(tag)} was constant at {constant:g} in the history, and has moved "
             f"to {f'{value:g} {unit}'.rstrip()} since {self.plant.moment(onset, time)}. "

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from monitor.core.arrays import Bools, Floats, Ints, filled, rounded
+from monitor.core.stored import Tree
 from monitor.methods.multivariate.baseline import modelled_columns
 from monitor.methods.similarity import BLOCK, JUMP, RANGE
 from monitor.methods.similarity.changes import Changes, News
-from monitor.methods.similarity.learning import Learned, held, learn
+from monitor.methods.similarity.learning import Learned, extended, held, learn
 from monitor.methods.similarity.signals import Relations
 from monitor.plant import Settings
 from monitor.stages.base import Block, Reading, Result, Stage
@@ -62,10 +63,7 @@ class Similarity(Stage[SimilaritySettings]):
             varied = np.isin(columns, modelled_columns(values.round(12), history.watched))
             columns, offsets = columns[varied], {mode: one[varied] for mode, one in offsets.items()}
         learned = learn(values, columns)
-        self.learned = learned._asdict() | {
-            "relations": learned.relations._asdict(),
-            "offsets": offsets,
-        }
+        self.learned = _stored(learned, offsets)
         return ()
 
     def defer(self, columns: Ints) -> None:
@@ -76,9 +74,7 @@ class Similarity(Stage[SimilaritySettings]):
         self.learned["smallest_steps"][shared] *= _DEFERENCE[JUMP]
 
     def start(self) -> None:
-        learned = Learned._make(self.learned[key] for key in Learned._fields)._replace(
-            relations=Relations(**self.learned["relations"])
-        )
+        learned = _opened(self.learned)
         self.changes = Changes(learned, self.plant.alarms.off_delay, self.plant.limit_margin)
 
     def enter(self, mode: str) -> None:
@@ -161,6 +157,22 @@ class Similarity(Stage[SimilaritySettings]):
                 for j in np.flatnonzero(raised >= 2)
             },
         }
+
+
+def also_remembering(tree: Tree, mode: str, values: Floats) -> Tree:
+    """Return what the stage has learned, extended by these rows of a mode."""
+    learned, values = _opened(tree), values.copy()
+    values[:, learned.relations.columns] -= tree["offsets"].get(mode, 0.0)
+    return _stored(extended(learned, values), tree["offsets"])
+
+
+def _stored(learned: Learned, offsets: Mapping[str, Floats]) -> Tree:
+    return learned._asdict() | {"relations": learned.relations._asdict(), "offsets": offsets}
+
+
+def _opened(tree: Tree) -> Learned:
+    learned = Learned._make(tree[key] for key in Learned._fields)
+    return learned._replace(relations=Relations(**tree["relations"]))
 
 
 def _hold(scores: Floats, before: float, last: float) -> None:

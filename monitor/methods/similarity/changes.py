@@ -33,7 +33,7 @@ from monitor.methods.similarity import (
 )
 from monitor.methods.similarity.learning import Learned
 from monitor.methods.similarity.limits import RISE, UNIT_RISE, Limits, revise
-from monitor.methods.similarity.memory import ANNOUNCED, FITTED, Memory, novelty
+from monitor.methods.similarity.memory import ANNOUNCED, Memory, novelty
 from monitor.methods.similarity.signals import Signals, follow
 
 SETTLE = 64  # samples before an upset may be handed over
@@ -43,6 +43,7 @@ SIGNIFICANT = 4.0  # times a signal's wander in the history
 _HOLD, _LASTING_HOLD = 0.5, 0.3  # of its size, under which a tag has returned
 _UNREST, _TREND = 2.0, 0.15  # what a settled tag may move: times its usual, or of its departure
 _LULL, _CLEARER = 3 * BLOCK, 1.5
+_FOLLOWS, _NEAR = 0.6, 0.3  # of a move that like conditions must imply, and may leave over
 _GROWTH = 2.0  # times what was last told, which is news
 _TAUGHT = 64  # samples after a notice whose rows enter the long memory
 _NOTICES = 3.0  # in the last `_LATELY` samples, on a plant that keeps moving
@@ -84,7 +85,7 @@ class Changes:
         self.learned = learned
         self.model = learned.relations._replace(limits=learned.relations.limits * margin)
         self.signals = Signals.fresh(len(self.model.columns))
-        self.memory = Memory.holding(learned.memory, np.full(FITTED, -_LATELY))
+        self.memory = Memory.holding(learned.memory, np.full(learned.memory.shape[1], -_LATELY))
         self.limits = Limits.fresh(self.model.limits)
         self.upsets: dict[int, Change] = {}
         self.lasting: dict[int, Change] = {}
@@ -145,6 +146,8 @@ class Changes:
                 self._start_anew(j, self._without(old, change), change.onset)
                 self.signals.waits[:SHIFT, j] = self.count + 2 * FEW
                 yield self._end_lasting(old, "returned")
+            elif test in (JUMP, SHIFT) and self._follows_the_others(change):
+                continue
             elif test < SUDDEN:
                 self.limits.rises[test, j] += RISE
                 new.append(change)
@@ -185,6 +188,23 @@ class Changes:
             Change(j, test, signal, base, size, onset, self.count, ratio, abs(statistic)),
             before,
             after,
+        )
+
+    def _follows_the_others(self, change: Change) -> bool:
+        """Whether like conditions account for a change, where a straight line does not."""
+        signals, j = self.signals, change.j
+        if change.test == JUMP:
+            old, new = signals.of_samples(FEW)[LEVEL], signals.of_samples()[LEVEL]
+        else:
+            old, new = signals.of_blocks(5, 6)[LEVEL], signals.of_blocks(5)[LEVEL]
+        before, after = (
+            self.memory.implied(levels, j, change.onset - FEW) for levels in (old, new)
+        )
+        moved = new[j] - old[j]
+        return bool(
+            moved
+            and (np.median(after) - np.median(before)) / moved > _FOLLOWS
+            and np.median(np.abs(after - new[j])) < _NEAR * abs(moved)
         )
 
     def _without(self, old: Change, back: Change) -> Floats:
@@ -324,7 +344,7 @@ class Changes:
             self.signals.samples[(self.count - 1) % (2 * FEW), LEVEL],
             np.empty(len(means[0])),
         )
-        novelty(self.memory, levels, 0, 0, FITTED, outside)
+        novelty(self.memory, levels, 0, 0, self.memory.fitted, outside)
         change.calm = change.calm + 1 if outside[j] / change.size < _LASTING_HOLD else 0
         return change.calm * _LOOK >= SPANS[DRIFT] and age > LONGEST / 2
 
@@ -365,7 +385,7 @@ class Changes:
             return
         untold = self.signals.of_blocks(1)[NOVELTY]
         untold[[j for j, c in self.lasting.items() if self.count - c.found <= _TAUGHT]] = 0
-        slot, self._taught = FITTED + self._taught % ANNOUNCED, self._taught + 1
+        slot, self._taught = self.memory.fitted + self._taught % ANNOUNCED, self._taught + 1
         self.memory.rows[:, slot] = (
             self.signals.samples[(self.count - 1) % (2 * FEW), LEVEL] - untold
         )
@@ -385,17 +405,27 @@ class Changes:
         return {
             "signals": self.signals._asdict(),
             "limits": self.limits._asdict(),
-            "rows": self.memory.rows[:, FITTED:],
-            "stamps": self.memory.stamps[FITTED:],
+            "rows": self.memory.rows[:, self.memory.fitted :],
+            "stamps": self.memory.stamps[self.memory.fitted :],
             "upsets": [asdict(change) for change in self.upsets.values()],
             "lasting": [asdict(change) for change in self.lasting.values()],
+            "scale": self.model.scale,
             "taught": self._taught,
             "notices": self._notices,
         }
 
+    def carry_over(self, state: Tree) -> None:
+        """Keep what service has taught the limits, if the new model rests on the same history."""
+        if np.array_equal(state["scale"], self.model.scale):
+            self.limits = Limits(**state["limits"])
+            revise(self.limits, self.model.limits, self.model.spread)
+
     def restore(self, state: Tree) -> None:
         self.signals, self.limits = Signals(**state["signals"]), Limits(**state["limits"])
-        self.memory.rows[:, FITTED:], self.memory.stamps[FITTED:] = state["rows"], state["stamps"]
+        self.memory.rows[:, self.memory.fitted :], self.memory.stamps[self.memory.fitted :] = (
+            state["rows"],
+            state["stamps"],
+        )
         self.upsets = {entry["j"]: Change(**entry) for entry in state["upsets"]}
         self.lasting = {entry["j"]: Change(**entry) for entry in state["lasting"]}
         self._taught, self._notices = state["taught"], state["notices"]

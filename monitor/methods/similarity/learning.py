@@ -6,7 +6,7 @@ import numpy as np
 
 from monitor.core.arrays import Floats, Ints
 from monitor.methods.multivariate import FOLDS
-from monitor.methods.similarity import BLOCK, CREEP, FEW, JUMP, SHIFT, TESTS
+from monitor.methods.similarity import BLOCK, CREEP, FEW, JUMP, SHIFT, SWING, TESTS
 from monitor.methods.similarity.limits import EVERY, Limits, fade
 from monitor.methods.similarity.memory import FITTED, Memory, Singles
 from monitor.methods.similarity.signals import Relations, Signals, follow
@@ -21,6 +21,7 @@ _CEILING = 2.5  # a fault in the history raises no limit beyond this, or twice t
 _CREEP = 1.0
 _STEPS = 1.5  # of a rounded reading, or a state, that are no change
 _RIDGE = 0.01
+_ACCEPTED = 32  # rows that are remembered of each accepted way of running
 _MOST_ROWS = 20_000  # for the regression and the noise
 
 
@@ -64,10 +65,25 @@ def learn(values: Floats, columns: Ints) -> Learned:
         signals.mean(axis=0),
         np.quantile(np.abs(np.diff(_means(signals, 4 * BLOCK), axis=0)), 0.95, axis=0),
         _means(signals, 8 * BLOCK).std(axis=0),
-        np.ptp(
-            levels[: len(levels) // BLOCK * BLOCK].reshape(-1, BLOCK, len(columns)), axis=1
-        ).mean(axis=0),
+        _swing(levels),
         _smallest_steps(signals, limits) * scale,
+    )
+
+
+def extended(learned: Learned, values: Floats) -> Learned:
+    """Remember some of these rows too, and widen the limits to what they do among themselves."""
+    model = learned.relations
+    stamps = np.linspace(0, len(values) - 1, min(len(values), _ACCEPTED)).astype(int)
+    levels = held((values[:, model.columns] - model.centre) / model.scale)
+    memory = np.ascontiguousarray(np.hstack([learned.memory, levels[stamps].T]), np.float32)
+    known = Memory.holding(memory, np.full(memory.shape[1], -len(values)))
+    peaks, spread = _peaks(values, model, known)
+    largest = peaks.max(axis=0)
+    largest[SWING] = _swing(levels) - learned.swing  # what its return after a calm would give
+    limits = np.maximum(model.limits, _MARGIN * largest)
+    return learned._replace(
+        relations=model._replace(limits=limits, spread=np.maximum(model.spread, spread)),
+        memory=memory,
     )
 
 
@@ -131,6 +147,11 @@ def _limits(peaks: Floats) -> Floats:
     limits = np.minimum(_MARGIN * (1 + stretches**-0.5) * rare, np.maximum(_CEILING, 2 * usual))
     limits[CREEP] = np.minimum(limits[CREEP], _CREEP)
     return np.asarray(np.maximum(limits, np.array(_FLOORS)[:, None]) * np.array(_CAUTION)[:, None])
+
+
+def _swing(levels: Floats) -> Floats:
+    blocks = levels[: len(levels) // BLOCK * BLOCK].reshape(-1, BLOCK, levels.shape[1])
+    return np.asarray(np.ptp(blocks, axis=1).mean(axis=0))
 
 
 def _means(signals: Floats, length: int) -> Floats:

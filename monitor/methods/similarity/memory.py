@@ -11,11 +11,11 @@ from monitor.core.compiled import inlined, kernel
 # The rows are the history's, those of announced changes, and the latest. The first two parts are
 # the long memory.
 FITTED, ANNOUNCED, LATEST = 384, 128, 256
-LONG = FITTED + ANNOUNCED
 EMPTY = -(2**62)
 
 _CLIP = np.float32(1.5)
 _NEIGHBOURS = 3
+_WITNESSES = 5  # neighbours that are asked what a tag should read
 
 Singles = NDArray[np.float32]
 
@@ -34,9 +34,21 @@ class Memory(NamedTuple):
             np.pad(fitted, ((0, 0), (0, free))), np.pad(stamps, (0, free), constant_values=EMPTY)
         )
 
+    @property
+    def fitted(self) -> int:
+        """The rows that came with the model: `FITTED`, and those of accepted operation."""
+        return len(self.stamps) - ANNOUNCED - LATEST
+
+    def implied(self, levels: Floats, j: int, before: int) -> Floats:
+        """Return a tag's values in the rows before a count whose other tags are most alike."""
+        differences = np.minimum(np.abs(self.rows - levels[:, None].astype(np.float32)), _CLIP)
+        distances = differences.sum(axis=0) - differences[j]
+        distances[(self.stamps == EMPTY) | (self.stamps >= before)] = np.inf
+        return self.rows[j, np.argsort(distances, kind="stable")[:_WITNESSES]].astype(np.float64)
+
     def forget(self, since: int) -> None:
         """Drop what was learned in service from a count on."""
-        learned = self.stamps[FITTED:]
+        learned = self.stamps[self.fitted :]
         learned[learned >= since] = EMPTY
 
 

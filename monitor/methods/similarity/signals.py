@@ -25,7 +25,7 @@ from monitor.methods.similarity import (
     UNFAMILIAR,
 )
 from monitor.methods.similarity.limits import EVERY, Limits, fade, revise
-from monitor.methods.similarity.memory import LATEST, LONG, Memory, agreed, novelty
+from monitor.methods.similarity.memory import LATEST, Memory, agreed, novelty
 
 _REMEMBER = 4  # samples for each of the latest rows
 _RECENT = 6 * BLOCK  # samples that are too new to vouch for the present one
@@ -110,7 +110,7 @@ def follow(
     and `held_out` is how many samples around the present are no neighbours for `creep`.
     """
     size, statistics = len(model.columns), state.statistics
-    outside = np.zeros(size)
+    outside, long = np.zeros(size), len(memory.stamps) - LATEST
     for row in range(len(values)):
         now = state.taken[0]
         state.taken[0] += 1
@@ -119,12 +119,12 @@ def follow(
         _unfamiliar(state, memory, limits.current[UNFAMILIAR], now, outside)
         levels, tests = state.samples[now % (2 * FEW), LEVEL], UNFAMILIAR + 1
         if seen and now % _REMEMBER == 0:
-            slot = LONG + now // _REMEMBER % LATEST
+            slot = long + now // _REMEMBER % LATEST
             memory.stamps[slot] = now
             for j in range(size):
                 memory.rows[j, slot] = levels[j]
         if now % BLOCK == BLOCK - 1:
-            novelty(memory, levels, now, held_out, LONG, outside)
+            novelty(memory, levels, now, held_out, long, outside)
             _close_block(state, now, outside)
             tests = len(TESTS)
         if now % EVERY == EVERY - 1 and not held_out:
@@ -245,7 +245,7 @@ def _unfamiliar(state: Signals, memory: Memory, limits: Floats, now: int, outsid
         s[at, 2, j] = s[at, LEVEL, j] - state.means[LEVEL, j]
         wanted |= abs(s[at, 2, j]) > limits[j]
     if wanted:  # the search is the costly part, and cannot matter otherwise
-        novelty(memory, s[at, LEVEL], now, _RECENT, LONG + LATEST, outside)
+        novelty(memory, s[at, LEVEL], now, _RECENT, len(memory.stamps), outside)
     for j in range(len(limits)):
         found = outside[j] if wanted else 0.0
         s[at, 2, j] = low = high = agreed(min(found, s[at, 2, j]), max(found, s[at, 2, j]))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from monitor.core.arrays import Floats
+from monitor.core.arrays import Floats, Ints
 from monitor.core.compiled import kernel
 from monitor.core.samples import Samples
 from monitor.core.stored import Tree
@@ -19,6 +19,7 @@ from monitor.methods.multivariate.diagnosis import (
 from monitor.plant import Plant
 from monitor.stages.base import Block, Detector
 from monitor.stages.history import History
+from monitor.stages.process.accepted import AcceptedPoints
 from monitor.stages.process.wording import describe
 from monitor.stages.registry import make_stages
 from monitor.stages.verdicts import Finding
@@ -53,6 +54,8 @@ class ProcessModel:
         self.trust: Tree | None = learned.get("trust")
         """How far the history says that the reference holds. Format 1 did not ask."""
         self.trusted = self.trust is None or self.trust["trusted"]
+        accepted = learned.get("accepted")
+        self.accepted = AcceptedPoints(self.reference, accepted) if accepted else None
         self.detectors = make_detectors(plant)
         margin = plant.limit_margin if self.trusted else np.nan  # which leaves no limit
         for name, detector in self.detectors.items():
@@ -84,6 +87,16 @@ class ProcessModel:
                 ratios[chart] = np.nan
         return ratios
 
+    def widen(self, block: Block, points: Ints) -> None:
+        """Widen the limits in the block's results as each row's accepted operating point asks."""
+        for chart, (name, _, limit, _) in enumerate(self.charts):
+            if self.accepted and (result := block.results.get(name)):
+                result.columns[limit][:] *= self.accepted.widths[points, chart]
+
+    def ratios_of(self, values: Floats) -> Floats:
+        """Return what `ratios` would give for these rows alone, leaving the state as it is."""
+        return self._trial(self.detectors, values)[1]
+
     def explain(self, block: Block, row: int, recent: Samples) -> Finding:
         """Diagnose an upset at a row of the block, which is the last of the recent samples."""
         over: dict[str, Mapping[str, Any]] = {
@@ -98,10 +111,10 @@ class ProcessModel:
         suspects = diagnose(views, self.plant.alarms.on_delay)
         return describe(self.plant, lambda n: recent.times[-n], suspects, over, len(recent))
 
-    def adapt(self, block: Block, abnormal: Floats) -> None:
+    def adapt(self, values: Floats, abnormal: Floats) -> None:
         if not (adaptation := self.adaptation):
             return
-        if adaptation.observe(block.values, abnormal, self.reference):
+        if adaptation.observe(values, abnormal, self.reference):
             self._refit(adaptation)
         elif self.trust and adaptation.is_stuck and (fitted := self._as_fitted(adaptation)):
             adaptation.start_over()
@@ -113,26 +126,26 @@ class ProcessModel:
         Then it is the window that has gone astray, and it could never learn its way back.
         """
         latest = adaptation.state["latest"]
-        fitted, scores = self._trial(self._fitted, latest)
-        return fitted if (scores > 1).sum() < self.plant.alarms.on_delay else None
+        fitted, ratios = self._trial(self._fitted, latest)
+        return fitted if (ratios > 1).any(axis=0).sum() < self.plant.alarms.on_delay else None
 
     def share_over(self, values: Floats, limit: float) -> float:
         """Return the share of rows with a score over a limit, were their means the reference's."""
         values, columns = values.copy(), self.reference.columns
         means = np.ma.filled(np.ma.masked_invalid(values[:, columns]).mean(axis=0), 0.0)
         values[:, columns] += self.reference.mean - means
-        return float(np.mean(self._trial(self.detectors, values)[1] > limit))
+        return float((self.ratios_of(values) > limit).any(axis=0).mean())
 
     def _trial(
         self, detectors: Mapping[str, Detector[Any]], values: Floats
     ) -> tuple[dict[str, Detector[Any]], Floats]:
-        """Run fresh copies of detectors on some rows, and return them with the rows' scores."""
+        """Run fresh copies of detectors on some rows, and return them with the rows' ratios."""
         copies = {name: copy(detector) for name, detector in detectors.items()}
         block = Block(np.arange(len(values)), np.ascontiguousarray(values))
         for name, detector in copies.items():
             detector.start()
             block.results[name] = detector.update(block)
-        return copies, np.fmax.reduce(self.ratios(block))
+        return copies, self.ratios(block)
 
     def _refit(self, adaptation: "Adaptation") -> None:
         """Fit on the window, and run up to the present, so that no chart starts from nothing."""

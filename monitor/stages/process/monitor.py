@@ -14,6 +14,7 @@ from monitor.core.stored import Tree
 from monitor.plant import Plant
 from monitor.stages.base import Block, Reading, Result, Stage, attempt
 from monitor.stages.process import PROCESS, SIMILARITY
+from monitor.stages.process.accepted import AcceptedPoints
 from monitor.stages.process.instruments import InstrumentFaults, is_widespread, tags_off
 from monitor.stages.process.model import ProcessModel
 from monitor.stages.process.reference import ReferenceAlarm
@@ -42,6 +43,7 @@ class ProcessMonitor:
         self.reference = ReferenceAlarm(plant, len(self.model.charts))
         self.delays = self.reference.delays
         self.instruments = InstrumentFaults(plant) if self.model.trust else None
+        self._judged: list[Floats] = []  # the latest block, as the process stages saw it
         self._abnormal = [-_EARLY, -_EARLY, 0]  # the latest upset's first and last sample, and now
 
     @property
@@ -66,7 +68,9 @@ class ProcessMonitor:
         `readings` are the values as they came. The block is cut where an instrument is condemned.
         """
         pieces: list[tuple[int, Results]] = []
-        start, ended = 0, []
+        start, ended, self._judged = 0, [], []
+        if self.model.accepted:
+            recent = partial(_as_fitted, recent, self.model.accepted)
         if instruments := self.instruments:
             verdicts = {name: result.verdicts for name, result in block.results.items()}
             for row, stage, verdict in instruments.turns(verdicts):
@@ -95,14 +99,18 @@ class ProcessMonitor:
         if columns := self.instruments and self.instruments.columns():
             values = values.copy()
             values[:, columns] = np.nan
+        model, reference = self.model, self.reference
+        values, points = model.accepted.take(values) if model.accepted else (values, None)
+        self._judged.append(values)
         block = Block(
             whole.times[start:stop], values, whole.live, whole.out_of_service, dict(whole.results)
         )
-        model, reference = self.model, self.reference
         at_once = threads.map if threads and stop - start >= _LONG else map
         found = at_once(partial(attempt, block=block), model.detectors.values())
         results: Results = dict(zip(model.detectors, found, strict=True))
         block.results |= {name: r for name, r in results.items() if isinstance(r, Result)}
+        if points is not None:
+            model.widen(block, points)
 
         def latest(row: int) -> Samples:
             samples = recent(start + row)
@@ -184,6 +192,12 @@ class ProcessMonitor:
         upsets = self.similarity.changes.upset_columns() if self.similarity else set()
         return bool(upsets) and upsets <= set(blamed) and not self.reference.stands
 
+    def adapt(self, abnormal: Floats) -> None:
+        """Learn from the latest block, once its alarms have been explained."""
+        judged, self._judged = self._judged, []
+        if self.model.adaptation:
+            self.model.adapt(np.vstack(judged), abnormal)
+
     def stop(self) -> None:
         """Forget the upset, whose alarm was withdrawn."""
         self.reference.stop()
@@ -216,6 +230,7 @@ class ProcessMonitor:
             "upset": self.reference.upset,
             "peaks": self.reference.peaks,
             "windows": windows,
+            "points": {mode: m.accepted.state for mode, m in self.models.items() if m.accepted},
             "service": self.reference.service,
             "abnormal": self._abnormal,
             "instruments": self.instruments and self.instruments.state,
@@ -233,11 +248,22 @@ class ProcessMonitor:
             self.instruments.state = state["instruments"]
         for mode, window in state["windows"].items() if same_model else ():
             self.models[mode].restore_window(window)
-        if not (same_model and self.similarity and state.get("changes")):
+        for mode, point in state.get("points", {}).items() if same_model else ():
+            if accepted := self.models[mode].accepted:
+                accepted.state = point
+        if not (self.similarity and state.get("changes")):
+            return False
+        if not same_model:
+            self.similarity.changes.carry_over(state["changes"])
             return False
         self.similarity.changes.restore(state["changes"])
         self.reference.service = state["service"]
         return True
+
+
+def _as_fitted(recent: Recent, accepted: AcceptedPoints, row: int) -> Samples:
+    samples = recent(row)
+    return replace(samples, values=accepted.as_fitted(samples.values))
 
 
 def _larger(first: Floats, second: Floats) -> Floats:

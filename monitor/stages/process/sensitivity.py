@@ -32,7 +32,7 @@ def assess(plant: Plant, learned: Tree, history: History, summary: Tree) -> None
         entry = {
             "step": rounded(step, 3),
             "sigmas": rounded(sigmas, 3),
-            "unit": plant.tags[tag].unit,
+            "unit": plant.units[tag],
         }
         summary["smallest_steps"][tag] = entry
         blunt += [tag] if np.isfinite(step) and sigmas > _BLUNT else []

@@ -43,7 +43,7 @@ def describe(
     """
     tags = tuple(plant.inputs[suspect.column] for suspect in suspects)
     first, label = suspects[0], plant.label(tags[0])
-    unit = f" {plant.tags[tags[0]].unit}".rstrip()
+    unit = f" {plant.units[tags[0]]}".rstrip()
     if abs(first.departure) >= first.swing / 2:
         side = "above" if first.departure > 0 else "below"
         what = f"is {amount(first.departure)}{unit} {side} expected"
@@ -62,7 +62,7 @@ def describe(
                 "contribution": rounded(suspect.contribution),
                 "departure": rounded(suspect.departure),
                 "swing": rounded(suspect.swing),
-                "unit": plant.tags[tag].unit,
+                "unit": plant.units[tag],
                 "onset": iso(times(suspect.rows)),
             }
             for tag, suspect in zip(tags, suspects, strict=True)
@@ -101,7 +101,7 @@ def _suspect(change: "Change", changes: "Changes") -> Suspect:
 
 def _lasting(plant: Plant, suspect: Suspect, times: Callable[[int], int], *, slow: bool) -> Finding:
     tag = plant.inputs[suspect.column]
-    unit, onset = f" {plant.tags[tag].unit}".rstrip(), plant.moment(times(suspect.rows), times(1))
+    unit, onset = f" {plant.units[tag]}".rstrip(), plant.moment(times(suspect.rows), times(1))
     if suspect.swing:
         direction, what = "unsteady", f"has been unsteady, by about {amount(suspect.swing)}{unit},"
     else:
@@ -113,7 +113,7 @@ def _lasting(plant: Plant, suspect: Suspect, times: Callable[[int], int], *, slo
         "direction": direction,
         "departure": rounded(suspect.departure),
         "swing": rounded(suspect.swing),
-        "unit": plant.tags[tag].unit,
+        "unit": plant.units[tag],
         "expected_from": RECENT,
     }
     message = f"{plant.label(tag)} {what} since {onset}{' or earlier' if slow else ''}."
