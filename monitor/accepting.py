@@ -90,5 +90,6 @@ def _add_point(process: ProcessModel, learned: Tree, values: Floats) -> Floats:
             apart = distances(points["offsets"] - points["offsets"][place], metric)
             alike = apart < CLEAR  # which the plant may be taken to be at
             needed = np.quantile(ratios, 0.99, axis=1) * _HEADROOM
+            needed = np.maximum(needed, np.sqrt(needed.max()))  # a sum needs long to show it
             points["widths"][alike] = np.maximum(points["widths"][alike], needed)
     return values

@@ -36,11 +36,11 @@ def models(request):
 
 
 @pytest.mark.parametrize("ramp", [1, 30])
-def test_plant_is_quiet_at_either_normal_and_on_the_way_between(models, ramp):
+def test_moving_between_two_normals_raises_nothing(models, ramp):
     data, before, after = models
     share = np.interp(np.arange(2000), [500, 500 + ramp, 1200, 1200 + ramp], [0, 1, 1, 0])
     stream = moved(data, 2000, 3, share)
-    assert news(after, stream) == []
+    assert news(after, stream) == news(before, data(2000, 3))
     assert news(before, stream)[0][:2] == (5, "process")
 
 

@@ -89,7 +89,7 @@ class Changes:
         self.limits = Limits.fresh(self.model.limits)
         self.upsets: dict[int, Change] = {}
         self.lasting: dict[int, Change] = {}
-        self._calm_blocks = -(-off_delay // BLOCK)
+        self._calm_blocks = max(1, (off_delay + BLOCK // 4) // BLOCK)  # and part of the one before
         self._taught = 0
         self._notices = [0.0, -SETTLE]  # their fading number, and when the last came
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from monitor.core.arrays import Floats, Ints
 from monitor.methods.multivariate import FOLDS
-from monitor.methods.similarity import BLOCK, CREEP, FEW, JUMP, SHIFT, SWING, TESTS
+from monitor.methods.multivariate.repeats import is_switch, while_alive
+from monitor.methods.similarity import BLOCK, CREEP, FEW, JUMP, SHIFT, SUDDEN, TESTS
 from monitor.methods.similarity.limits import EVERY, Limits, fade
 from monitor.methods.similarity.memory import FITTED, Memory, Singles
 from monitor.methods.similarity.signals import Relations, Signals, follow
@@ -20,6 +21,7 @@ _STRETCHES_OVER = 0.1  # of the history's stretches, shared among all tags, may 
 _CEILING = 2.5  # a fault in the history raises no limit beyond this, or twice the usual peak
 _CREEP = 1.0
 _STEPS = 1.5  # of a rounded reading, or a state, that are no change
+_SWITCH = 5.0  # times the sudden limits, for a tag that sets a condition and is no symptom
 _RIDGE = 0.01
 _ACCEPTED = 32  # rows that are remembered of each accepted way of running
 _MOST_ROWS = 20_000  # for the regression and the noise
@@ -58,6 +60,8 @@ def learn(values: Floats, columns: Ints) -> Learned:
     relations = Relations(columns, centre, scale, regression, unset, np.zeros(len(columns)))
     peaks, spread = _peaks(values, relations, Memory.holding(rows, stamps))
     limits = np.maximum(_limits(peaks), _STEPS * steps / scale)
+    switches = np.array([is_switch(values[:, j]) for j in columns])
+    limits[:SUDDEN, switches] *= _SWITCH
     signals = np.stack([levels, levels @ regression], axis=1)
     return Learned(
         relations._replace(limits=limits, spread=spread),
@@ -79,8 +83,8 @@ def extended(learned: Learned, values: Floats) -> Learned:
     known = Memory.holding(memory, np.full(memory.shape[1], -len(values)))
     peaks, spread = _peaks(values, model, known)
     largest = peaks.max(axis=0)
-    largest[SWING] = _swing(levels) - learned.swing  # what its return after a calm would give
-    limits = np.maximum(model.limits, _MARGIN * largest)
+    noisier = _swing(levels) / np.maximum(learned.swing, 0.1)
+    limits = np.maximum(model.limits * np.where(noisier > 2, noisier, 1), _MARGIN * largest)
     return learned._replace(
         relations=model._replace(limits=limits, spread=np.maximum(model.spread, spread)),
         memory=memory,
@@ -89,7 +93,7 @@ def extended(learned: Learned, values: Floats) -> Learned:
 
 def _scaling(column: Floats) -> tuple[float, float, float]:
     """Return a tag's median, its spread with outliers clipped, and its smallest usual step."""
-    present = column[~np.isnan(column)]
+    present = while_alive(column[~np.isnan(column)])
     low, centre, high = np.quantile(present, [0.01, 0.5, 0.99])
     steps = np.abs(np.diff(present))
     spread = np.clip(present, low, high).std() if high > low else np.ptp(present) / 4
