@@ -22,7 +22,7 @@ def sounding(alarm: Json) -> bool:
 
 
 def status(unit: Unit) -> Json:
-    snapshot, link, now = unit.worker.snapshot, unit.link, time.time_ns()
+    snapshot, sources, now = unit.worker.snapshot, unit.sources.values(), time.time_ns()
     plant, stale = snapshot.plant, snapshot.stale(now)
     active = [alarm for alarm in snapshot.alarms if sounding(alarm)]
     priorities = {alarm["priority"] for alarm in active}
@@ -35,7 +35,7 @@ def status(unit: Unit) -> Json:
         "problem": unit.problem or None,
         "reload_problem": unit.reload_problem or None,
         "unapplied": snapshot.unapplied or None,
-        "connected": bool(link.client) if link else None,
+        "connected": all(source.connected for source in sources) if sources else None,
         "learning": snapshot.learning,
         "samples": snapshot.samples,
         "sample_period": snapshot.period,
@@ -166,6 +166,14 @@ def _service_series(unit: Unit) -> Iterator[Series]:
     for stage, failures in list(unit.slow_failures.items()):
         text = "Pieces of a stage's slow work that failed, since the start."
         yield Series("slow_work_failures_total", text, failures, {"stage": stage})
+    if server := unit.sources.get("opcua"):
+        yield Series("opcua_connected", "1 if connected and subscribed.", server.connected)
+        yield Series("opcua_connections_total", "Connections made.", server.connections)
+    if poster := unit.poster:
+        yield Series("webhook_waiting_events", "Events that are yet to be taken.", poster.waiting)
+        yield Series("webhook_failures_total", "Posts that were not taken.", poster.failures)
+        text = "Events that the webhook kept refusing, while it took later ones."
+        yield Series("webhook_refused_events_total", text, poster.passed_over)
     if link := unit.link:
         yield Series("broker_connected", "1 if connected and subscribed.", bool(link.client))
         yield Series("broker_connections_total", "Connections made.", link.connections)
