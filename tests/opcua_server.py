@@ -93,8 +93,8 @@ async def _plant(server):
         for name, value in (starts | {"Recipe": "A"}).items()
     }
     unit = ua.EUInformation(DisplayName=ua.LocalizedText("t/h"))
-    await nodes["FI101"].add_property(space, "0:EngineeringUnits", unit)
-    await nodes["FI101"].add_property(space, "0:EURange", ua.Range(0.0, 200.0))
+    await nodes["FI101"].add_property(space, "EngineeringUnits", unit)
+    await nodes["FI101"].add_property(space, "EURange", ua.Range(0.0, 200.0))
     return nodes
 
 

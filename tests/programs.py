@@ -192,11 +192,14 @@ class Client:
     def connected(self):
         return self._paho.is_connected()
 
+    def send(self, topic, payload, qos=0, retain=False):
+        data = payload if isinstance(payload, bytes | str) else json.dumps(payload)
+        return self._paho.publish(topic, data, qos, retain)
+
     def publish(self, topic, payloads, qos=1, retain=False):
         sent = []
         for payload in payloads:
-            data = payload if isinstance(payload, bytes | str) else json.dumps(payload)
-            sent.append(self._paho.publish(topic, data, qos, retain))
+            sent.append(self.send(topic, payload, qos, retain))
             if len(sent) > 1000:  # packet numbers have 16 bits
                 sent.pop(0).wait_for_publish(120)
         for info in sent:

@@ -1,7 +1,7 @@
 """Publishing with no session, as `plantwatch publish` does."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Self
 
@@ -10,8 +10,22 @@ import aiomqtt
 from connectors.mqtt.broker import Broker
 from connectors.mqtt.client import UNSUPPORTED_VERSION, Client, refused
 from connectors.source import backoff
+from connectors.storage.store import Delivery
 
 PATIENCE = 60.0  # seconds for which a broker that was there may be away
+
+
+async def connect(
+    broker: Broker, receive: Callable[[Delivery, Client], None] = lambda *_: None
+) -> Client:
+    """Connect with no session, in the version of MQTT that the broker takes."""
+    protocol = broker.settings.protocol
+    try:
+        return await Client(broker, version5=protocol != "3.1.1", receive=receive).__aenter__()
+    except aiomqtt.MqttError as error:
+        if protocol != "auto" or not refused(error, UNSUPPORTED_VERSION):
+            raise
+    return await Client(broker, version5=False, receive=receive).__aenter__()
 
 
 class Sender:
@@ -19,7 +33,6 @@ class Sender:
 
     def __init__(self, broker: Broker) -> None:
         self._broker = broker
-        self._version5 = broker.settings.protocol != "3.1.1"
         self._client: Client | None = None
 
     async def __aenter__(self) -> Self:
@@ -54,14 +67,7 @@ class Sender:
             raise PermissionError(f"The broker refuses messages on {messages[0][0]}: {refusal}.")
 
     async def _connect(self) -> Client:
-        try:
-            self._client = await Client(self._broker, version5=self._version5).__aenter__()
-        except aiomqtt.MqttError as error:
-            if self._version5 and self._broker.settings.protocol == "auto":
-                self._version5 = not refused(error, UNSUPPORTED_VERSION)
-                if not self._version5:
-                    return await self._connect()
-            raise
+        self._client = await connect(self._broker)
         return self._client
 
     def _failure(self, error: Exception) -> ConnectionError:

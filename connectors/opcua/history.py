@@ -21,15 +21,16 @@ class History:
     def __init__(self, client: Client, tags: Tags) -> None:
         self.problem = ""
         """The last reason for which it gave nothing."""
+        self.broken = False
+        """Whether it has refused a whole request, and is asked no more."""
         self.recorded: set[int] = set()
         """The columns of which it has given a value."""
         self._client, self._tags = client, tags
-        self._nodes = dict(tags.nodes)
         self._coverage = Coverage()
 
-    async def nearest(self, start: int, toward: int) -> Readings:
-        """Return each tag's first value from one time toward another, which may be earlier."""
-        return await self._read(start, toward, 1)
+    async def nearest(self, start: int, toward: int, count: int = 1) -> Readings:
+        """Return each tag's first values from one time toward another, which may be earlier."""
+        return await self._read(start, toward, count)
 
     async def samples(self, sampler: Sampler, until: int) -> AsyncIterator[Samples]:
         """Yield samples from the sampler's open time on, wherever the record covers them."""
@@ -58,10 +59,10 @@ class History:
         )
         parts: list[Readings] = []
         try:
-            for group in groups(list(self._nodes), FEW):
+            for group in groups([] if self.broken else list(self._tags.nodes), FEW):
                 parts += await self._pages(details, group)
         except (ua.UaStatusCodeError, TimeoutError) as error:  # live values matter more
-            self.problem, self._nodes = str(error) or "It does not answer.", {}
+            self.problem, self.broken = str(error) or "It does not answer.", True
         columns, times, values = joined(parts)
         kept = times != NEVER
         self.recorded.update(np.unique(columns[kept]).tolist())

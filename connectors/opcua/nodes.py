@@ -23,6 +23,7 @@ from monitor.plant.unit import MAX_TAGS
 GROUP = 100  # nodes in a request, which small controllers still take
 FEW = 5  # and in one that may need a continuation point for each
 MOST_NODES = 100_000
+DESCRIBING = ("EngineeringUnits", "InstrumentRange", "EURange")
 
 _OBJECTS = "i=85"
 _STANDARD = {ua.NodeId.from_string(f"i={n}") for n in (2253, 23470, 31915)}  # Server, and the like
@@ -128,7 +129,7 @@ async def browse(client: Client, spaces: Namespaces, root: str | None) -> list[V
         for parent, references in zip(level, await _children(client, level), strict=True):
             for reference in references:
                 node, leaf = _local(reference.NodeId), reference.BrowseName.Name or ""
-                if reference.ReferenceTypeId == _HAS_PROPERTY:
+                if reference.ReferenceTypeId == _HAS_PROPERTY or leaf in DESCRIBING:
                     parent.properties[leaf] = node
                 elif node not in seen and not leaf.startswith("_"):  # a gateway's diagnostics
                     seen.add(node)

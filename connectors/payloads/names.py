@@ -21,7 +21,8 @@ class Match(NamedTuple):
     """The alias that matched, if it was not the tag's own name."""
 
 
-def _key(name: str) -> str:
+def loose(name: str) -> str:
+    """Reduce a name to what counts in matching it."""
     return re.sub(r"[/\\;=]", ".", plain(name)).strip(".")
 
 
@@ -32,7 +33,7 @@ class Names:
         self.open = not plant.inputs
         """Whether the plant names no tags, so that each new name becomes one."""
         self.tags: tuple[str, ...] = ()
-        self._ignored = set(map(_key, plant.input.ignore))
+        self._ignored = set(map(loose, plant.input.ignore))
         self._exact: dict[str, Match] = {}
         self._loose: dict[str, Match] = {}
         self._leads: set[str] = set()  # the levels before the last, in any tag
@@ -47,13 +48,13 @@ class Names:
 
     def _enter(self, name: str, match: Match) -> None:
         self._exact.setdefault(name, match)
-        self._loose.setdefault(key := _key(name), match)
+        self._loose.setdefault(key := loose(name), match)
         self._leads.update(key.split(".")[:-1])
 
     def add(self, names: Iterable[str]) -> None:
         new = [name for name in dict.fromkeys(names) if name not in self._exact]
         if self.open:
-            new = list({_key(n): n for n in new if n and _key(n) not in self._ignored}.values())
+            new = list({loose(n): n for n in new if n and loose(n) not in self._ignored}.values())
         if len(self.tags) + len(new) > MAX_TAGS or any(len(name) > MAX_NAME for name in new):
             raise RefusedError(
                 "too_many_tags",
@@ -66,10 +67,10 @@ class Names:
             self._found.clear()
 
     def is_tag(self, name: str) -> bool:
-        return name in self._exact or (len(name) > 2 and _key(name[:1000]) in self._loose)
+        return name in self._exact or (len(name) > 2 and loose(name[:1000]) in self._loose)
 
     def is_ignored(self, name: str) -> bool:
-        return bool(self._ignored) and _key(name[:1000]) in self._ignored
+        return bool(self._ignored) and loose(name[:1000]) in self._ignored
 
     def ends_in_tag(self, name: str) -> bool:
         return any(".".join(ending) in self._loose for ending in _endings(name))
@@ -81,7 +82,7 @@ class Names:
         if len(name) + len(source) > 4 * MAX_NAME:
             return None
         if labels:
-            labels = tuple(one for one in labels if _key(one).rpartition(".")[2] in self._leads)
+            labels = tuple(one for one in labels if loose(one).rpartition(".")[2] in self._leads)
         try:
             return self._found[source, name, labels]
         except KeyError:
@@ -92,8 +93,8 @@ class Names:
 
     def _match(self, source: str, name: str, labels: tuple[str, ...]) -> Match | None:
         """Find the longest ending that is a tag. A label or a topic's level may stand before."""
-        own = [_key(name).split(".")] if self.open and name else _endings(name or source)
-        leads = [lead for lead in (*map(_key, labels), *_key(source).split(".")) if lead]
+        own = [loose(name).split(".")] if self.open and name else _endings(name or source)
+        leads = [lead for lead in (*map(loose, labels), *loose(source).split(".")) if lead]
         choices = [] if self.open and name else _endings(f"{source}/{name}" if name else source)
         choices += [[*lead.split("."), *ending] for lead in leads for ending in own]
         found = [levels for levels in (*own, *choices) if ".".join(levels) in self._loose]
@@ -101,11 +102,11 @@ class Names:
             return None
         longest: list[str] = max(found, key=len)
         key = ".".join(longest)
-        return self._exact[name] if name in self._exact and key == _key(name) else self._loose[key]
+        return self._exact[name] if name in self._exact and key == loose(name) else self._loose[key]
 
 
 def _endings(name: str) -> list[list[str]]:
     """Return a name's endings, with and without a last level such as "value"."""
-    levels = _key(name[-4 * MAX_NAME :]).split(".")[-64:]
+    levels = loose(name[-4 * MAX_NAME :]).split(".")[-64:]
     wholes = (levels, levels[:-1]) if levels[-1] in (*VALUE, "pv") else (levels,)
     return [whole[start:] for whole in wholes for start in range(len(whole))]

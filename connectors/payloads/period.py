@@ -36,7 +36,7 @@ class Period:
         del self._steps[:-_MOST_STEPS]
         if self._most == before or self._most not in LOOKS:
             return False
-        period = _rounded(median_low(self._steps))
+        period = rounded(median_low(self._steps))
         if self._most == LOOKS[-1]:
             self.settled, self._tags, self._steps = True, {}, []
         if self.found and abs(period - self.found) < self.found / 20:
@@ -53,10 +53,10 @@ class Period:
         self._tags, self._steps = dict(state["tags"]), state["steps"]
 
 
-def _rounded(step: int) -> int:
+def rounded(step: int) -> int:
     """Take a step that jitters for the round one that was meant.
 
-    >>> _rounded(59_300_000_000) / SECOND, _rounded(7_013_000_000) / SECOND
+    >>> rounded(59_300_000_000) / SECOND, rounded(7_013_000_000) / SECOND
     (60.0, 7.0)
     """
     units = (SECOND // 100, SECOND // 10, SECOND, 60 * SECOND, 3600 * SECOND)

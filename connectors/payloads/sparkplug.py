@@ -34,7 +34,8 @@ _SCHEMA = {
     "11 long_value |uint64, 12 float_value |float, 13 double_value |double, "
     "14 boolean_value |bool, 15 string_value |string, 18 template_value |Template",
     "PropertySet": "1 keys *string, 2 values *PropertyValue",
-    "PropertyValue": "3 int_value uint32, 4 long_value uint64",
+    "PropertyValue": "3 int_value uint32, 4 long_value uint64, 5 float_value float, "
+    "6 double_value double, 8 string_value string",
     "Template": "2 metrics *Metric, 5 is_definition bool",
 }
 
@@ -204,6 +205,20 @@ class Sparkplug:
         if not same_tags:
             self._notices.end("rebirth")
         self.unborn = {key for key, node in self._nodes.items() if node.requests is not None}
+
+
+def birth_properties(payload: bytes) -> dict[str, dict[str, object]]:
+    """Return what a birth says of each metric, such as its engUnit."""
+    metrics = _flattened(_parse(payload).metrics, lambda at, m: m.name and at + m.name)
+    return {
+        name: {
+            key: value
+            for key, given in zip(metric.properties.keys, metric.properties.values, strict=False)
+            for kind, value in given.ListFields()
+            if not isinstance(value, bytes) and not (kind.name == "int_value" and value >= 2**31)
+        }
+        for name, _, metric in metrics
+    }
 
 
 def _parse(data: bytes) -> Any:

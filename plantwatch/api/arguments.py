@@ -1,6 +1,7 @@
 """The arguments that several functions take: data files, models, and how to read them."""
 
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from connectors.files import Table
 from connectors.plantfile import PlantFile, read_model
 from monitor.core.errors import InputError, blaming
 from monitor.core.samples import Samples, fold
+from monitor.core.times import parse_duration
 from monitor.model import Model
 from monitor.plant import Plant
 from replay.selection import Selection
@@ -42,6 +44,25 @@ def completed(plant: Plant, table: Table) -> Plant:
     ignored = {fold(name) for name in plant.input.ignore}
     tags = {k: v for k, v in (plant.table().get("tags") or found).items() if fold(k) not in ignored}
     return plant.changed(tags=tags).completed((), table.period)
+
+
+def address_in(data: PathLike | Sequence[PathLike]) -> str | None:
+    """Return the URL of a broker or a server, if that is given in place of files."""
+    given = [data] if isinstance(data, str | os.PathLike) else data
+    urls = [one for one in given if isinstance(one, str) and re.match(r"[a-zA-Z.]{2,}://", one)]
+    if urls and len(given) > 1:
+        raise InputError("Give either files, or one address.")
+    return urls[0] if urls else None
+
+
+def listening_time(given: str | float | None) -> float | None:
+    """Return the seconds for which to listen to a source."""
+    if given is None:
+        return None
+    plain = not isinstance(given, str) or re.fullmatch(r"\d+\.?\d*", given)
+    if not 0 < (seconds := float(given) if plain else parse_duration(str(given))) <= 86_400:
+        raise InputError("The time to listen for must be above 0, and at most a day.")
+    return seconds
 
 
 def data_paths(data: PathLike | Sequence[PathLike]) -> list[Path]:

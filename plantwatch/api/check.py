@@ -1,6 +1,7 @@
 """`check`: what a plant file says, and what its balances can see."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +23,16 @@ from monitor.stages.balancing import shared_settings
 from monitor.stages.registry import BUILT_IN, make_stages, stage_type
 
 
-def check(plant: str | os.PathLike[str]) -> dict[str, Any]:
-    """Validate a plant file, and say what its model is worth and what its balances can see."""
+def check(
+    plant: str | os.PathLike[str],
+    *,
+    live: str | float | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> dict[str, Any]:
+    """Validate a plant file, and say what its model is worth and what its balances can see.
+
+    With `live`, also listen to its sources for that long, and say what is taken and what is not.
+    """
     file = read_plant(Path(plant))
     if file.empty:
         raise InputError(
@@ -33,7 +42,7 @@ def check(plant: str | os.PathLike[str]) -> dict[str, Any]:
         model, status = model_status(file)
         unit = model.settle(file.plant) if model else file.plant
         sheet = Flowsheet(unit)
-        return {
+        result = {
             "unit": unit.name,
             "inputs": list(unit.inputs),
             "stages": list(make_stages(unit)),
@@ -41,6 +50,11 @@ def check(plant: str | os.PathLike[str]) -> dict[str, Any]:
             "balances": _balances(sheet, learned_noise(model)) if sheet.equations else None,
             "warnings": _warnings(file, sheet),
         }
+    if live is not None:
+        from plantwatch.api.check_live import check_live
+
+        result["live"] = check_live(file, unit, live, progress)
+    return result
 
 
 def _warnings(file: PlantFile, sheet: Flowsheet) -> list[str]:

@@ -1,4 +1,4 @@
-"""`fit`: a model from files of normal operation."""
+"""`fit`: a model from files of normal operation, or from an OPC UA server's history."""
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime
@@ -15,6 +15,7 @@ from monitor.plant import Plant
 from plantwatch.api.arguments import (
     PathLike,
     Progress,
+    address_in,
     check_report,
     chosen_blocks,
     completed,
@@ -38,24 +39,30 @@ def fit(
 ) -> Model:
     """Learn normal operation from files, and write the model to `output` if that is given.
 
+    In place of files, `data` may be the URL of an OPC UA server that keeps a history.
     `reading` holds `timezone` and keys of the [input] table, and overrides the plant file.
     `report` names an HTML file in which to show what was learned and what was left out.
     """
     check_report(report, [*data_paths(data), plant, output])
     file = read_plant(Path(plant)) if plant else None
     with blaming(file.path if file else None):
-        paths = data_paths(data)
-        unit = with_reading(file.plant if file else Plant(name=paths[0].stem), reading)
-        table = open_table(paths, unit)
-        unit = completed(unit, table)
-        selection = Selection.parse(rows, since, until, unit.timezone)
-        blocks = [
-            block.select(unit.inputs) for _, block in chosen_blocks(table, selection, progress)
-        ]
-        samples = Samples.join(blocks)
-        blocks.clear()
+        url, paths = address_in(data), data_paths(data)
+        name = (Path(output).stem if output else "unit") if url else paths[0].stem
+        unit = with_reading(file.plant if file else Plant(name=name), reading)
+        if url:
+            from plantwatch.api.server_history import server_history
+
+            selection = Selection.parse(rows, since, until, unit.timezone)
+            unit, samples, summary = server_history(url, file, unit, selection, progress)
+        else:
+            table = open_table(paths, unit)
+            unit = completed(unit, table)
+            selection = Selection.parse(rows, since, until, unit.timezone)
+            chosen = chosen_blocks(table, selection, progress)
+            samples = Samples.join([block.select(unit.inputs) for _, block in chosen])
+            summary = table.summary()
         model = fit_model(unit, samples)
-    model.summary["input"] = table.summary()
+    model.summary["input"] = summary
     if output:
         write_model(model, Path(output))
     if report:

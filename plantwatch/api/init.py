@@ -1,6 +1,5 @@
-"""`init`: a commented plant file from an export."""
+"""`init`: a commented plant file from an export, a broker or an OPC UA server."""
 
-import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -9,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from connectors.files import Table
-from connectors.files.writing import replacing
 from connectors.readings.vocabulary import word
 from monitor.core.errors import InputError
 from monitor.plant import Plant
-from plantwatch.api.arguments import PathLike, Progress, with_reading
+from plantwatch.api import plant_text
+from plantwatch.api.arguments import PathLike, Progress, address_in, listening_time, with_reading
 from plantwatch.api.convert import all_blocks, open_source
+from plantwatch.api.plant_text import duration, key, toml
 
 _NUMBERINGS = re.compile(r"(batch|lot|run|campaign|order)(id|no|nr|number)?")
 
@@ -26,10 +26,26 @@ def init(
     overwrite: bool = False,
     reading: Mapping[str, Any] | None = None,
     progress: Progress | None = None,
+    connection: Mapping[str, Any] | None = None,
+    listen_for: str | float | None = None,
+    split: bool = False,
 ) -> dict[str, Any]:
-    """Write a commented plant file with the tags and period of an export, and return a summary."""
+    """Write a commented plant file with the tags and period of the data, and return a summary.
+
+    In place of files, `data` may be the URL of a broker or an OPC UA server, which is watched for
+    the time `listen_for`. `connection` then holds further keys of [mqtt] or [opcua], and `split`
+    writes a plant file for each device.
+    """
     target = Path(output)
     unit = with_reading(Plant(name=target.stem or "unit"), reading)
+    given = {name: value for name, value in (connection or {}).items() if value}
+    if url := address_in(data):
+        from plantwatch.api.discover import discover
+
+        seconds = listening_time(listen_for)
+        return discover(url, target, unit, given, seconds, progress, split=split, force=overwrite)
+    if given or split or listen_for is not None:
+        raise InputError("Options for a broker or a server need its address, in place of files.")
     table = open_source(data, unit, target)
     low, high = np.full((2, len(table.measured)), np.nan)
     whole = np.ones(len(table.measured), bool)
@@ -50,29 +66,11 @@ def init(
     if not spans:
         raise InputError(f"{table.summary()['files'][0]}: None of its tags has a value.")
     text = "\n".join(_plant_file(unit, table, spans, left_out)) + "\n"
-    if not overwrite and target.is_file() and target.read_bytes() not in (b"", text.encode()):
-        raise InputError(f"{target}: It exists already. To replace it, give --force.")
-    with replacing(target) as draft:
-        draft.write_bytes(text.encode())
+    if not overwrite:
+        plant_text.refuse_to_replace(target, text)
+    plant_text.write(target, text)
     found = {"tags": list(spans), "left_out": left_out, "units": table.units, "ranges": spans}
     return {"output": str(target), "model": f"{unit.name}.model", **table.summary(), **found}
-
-
-def _toml(value: object) -> str:
-    """Write text, a number or a list on one line, with nothing in it that a reader cannot see."""
-    text = json.dumps(value, ensure_ascii=False)
-    return "".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in text)
-
-
-def _key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _toml(name)
-
-
-def _duration(seconds: float) -> str:
-    for unit, size in (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1)):
-        if seconds % size == 0:
-            return f'"{seconds / size:.0f}{unit}"'
-    return repr(seconds)
 
 
 def _plant_file(
@@ -81,38 +79,35 @@ def _plant_file(
     summary = table.summary()
     level = re.sub(r"[^\w.-]+", "-", plant.name)
     yield f"# Made by `plantwatch init` from {summary['rows']:,} rows of"
-    yield f"# {_toml([Path(file).name for file in summary['files'][:3]])[1:-1]}."
+    yield f"# {toml([Path(file).name for file in summary['files'][:3]])[1:-1]}."
     yield ""
-    yield f"name = {_toml(plant.name)}"
+    yield f"name = {toml(plant.name)}"
     if table.period:
-        yield f"sample_period = {_duration(table.period)}"
+        yield f"sample_period = {duration(table.period)}"
     else:
         yield '# sample_period = "1s"  # the data does not tell: set it'
-    yield f"timezone = {_toml(plant.timezone)}  # of times that name no zone"
-    yield f"model = {_toml(f'{plant.name}.model')}  # `plantwatch fit` writes it"
+    yield f"timezone = {toml(plant.timezone)}  # of times that name no zone"
+    yield f"model = {toml(f'{plant.name}.model')}  # `plantwatch fit` writes it"
     yield "# false_alarm_rate = 0.01  # the share of normal samples that may count as abnormal"
     yield ""
     yield "# For `plantwatch run`. The format of the messages is recognised by itself."
     yield "[mqtt]"
     yield 'url = "mqtt://127.0.0.1:1883"'
-    yield f"topics = {_toml([f'plant/{level}/samples'])}"
-    yield f"events_topic = {_toml(f'plantwatch/{level}/events')}"
+    yield f"topics = {toml([f'plant/{level}/samples'])}"
+    yield f"events_topic = {toml(f'plantwatch/{level}/events')}"
     if given := plant.table().get("input"):
         yield "\n[input]"
-        yield from (f"{key} = {_toml(value)}" for key, value in given.items())
+        yield from (f"{name} = {toml(value)}" for name, value in given.items())
     yield ""
     yield "# After each tag, the span of its values. A tag may also have, for example,"
     yield '#   description = "feed flow", sigma = "2%", range = [0, 100], max_age = "1h"'
     yield "[tags]"
     for tag, (least, most) in spans.items():
-        entry = f"{{ unit = {_toml(table.units[tag])} }}" if tag in table.units else "{}"
+        entry = f"{{ unit = {toml(table.units[tag])} }}" if tag in table.units else "{}"
         missing = summary["missing"].get(tag)
         remark = f"{least:.6g} to {most:.6g}" + (f", {missing:,} missing" if missing else "")
-        yield f"{_key(tag)} = {entry}  # {remark}"
+        yield f"{key(tag)} = {entry}  # {remark}"
     if left_out:
         yield "\n# Left out:"
-        yield from (f"# {_key(tag)} = {{}}  # {why}" for tag, why in left_out.items())
-    yield ""
-    yield "# With balances, plantwatch also finds the meter that is wrong, and its true value."
-    yield "# [balances]"
-    yield '# mixer = "F1 + F2 = F3"  # a name with spaces or signs goes in `backticks`'
+        yield from (f"# {key(tag)} = {{}}  # {why}" for tag, why in left_out.items())
+    yield from plant_text.BALANCES

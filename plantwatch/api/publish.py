@@ -15,6 +15,7 @@ from connectors.files import open_table
 from connectors.mqtt.broker import Broker
 from connectors.mqtt.sender import Sender
 from connectors.plantfile import read_plant
+from connectors.system import run_loop
 from monitor.core.errors import InputError, blaming
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND, iso
@@ -65,7 +66,7 @@ def publish(
             if progress:
                 progress(table.progress)
 
-    return asyncio.run(play_into(broker, samples_topic(broker, topic), blocks(), speed))
+    return run_loop(play_into(broker, samples_topic(broker, topic), blocks(), speed))
 
 
 def samples_topic(broker: Broker, given: str | None = None) -> str:

@@ -8,6 +8,7 @@ import typer
 from monitor.core.errors import InputError, listing
 from plantwatch.cli import options, terminal
 from plantwatch.cli.balances import causes, number
+from plantwatch.cli.sources import print_live
 
 MOST_ROWS, MOST_GROUPS = 60, 15
 
@@ -17,6 +18,13 @@ def command(
     schema: Annotated[
         bool, typer.Option("--schema", help="Print the plant file's JSON Schema, for editors.")
     ] = False,
+    live: Annotated[
+        bool, typer.Option("--live", help="Also show what it takes from its sources just now.")
+    ] = False,
+    listen_for: Annotated[
+        str | None,
+        typer.Option("--for", metavar="TIME", help="How long --live listens. By default 10s."),
+    ] = None,
     as_json: options.Json = False,
 ) -> None:
     """Validate a plant file, and explain what its balances can and cannot see."""
@@ -27,7 +35,11 @@ def command(
         return
     if plant is None:
         raise InputError("Name a plant file: plantwatch check PLANT.")
-    result = check(plant)
+    if live or listen_for:
+        with terminal.progress("Listening") as moved:
+            result = check(plant, live=listen_for or "10s", progress=moved)
+    else:
+        result = check(plant)
     if as_json:
         terminal.print_json(result)
         return
@@ -44,7 +56,11 @@ def command(
         terminal.say("There are no balances, so no meter is checked against the others.")
     for warning in result["warnings"]:
         terminal.warn(warning)
-    if ready:
+    if "live" in result:
+        print_live(result["live"])
+        if result["live"]["samples"]:
+            terminal.suggest_next("watch the unit", "run", plant)
+    elif ready:
         terminal.suggest_next("try it on history", "replay", "DATA", "-c", plant, "-o", "results")
     else:
         output = model["path"] or plant.with_suffix(".model")

@@ -9,7 +9,12 @@ from plantwatch.cli import options, terminal
 
 
 def command(
-    data: options.Data,
+    data: Annotated[
+        list[str],
+        typer.Argument(
+            help="Data files, read as one stream, or an OPC UA server's opc.tcp:// URL."
+        ),
+    ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The model file to write.")],
     plant: options.PlantOption = None,
     with_aids: Annotated[
@@ -58,7 +63,9 @@ def command(
     terminal.say(f"\nThe model is {output}{shown}")
     settings = [*(["-c", plant] if plant else []), "-m", output, "-o", "results"]
     stop = (rows or "").partition(":")[2].strip()
-    if until and model.summary["input"]["end"] != model.summary["until"]:
+    if model.summary["input"]["layout"] == "history" and plant:
+        terminal.suggest_next("watch the unit", "run", plant)
+    elif until and model.summary["input"]["end"] != model.summary["until"]:
         terminal.suggest_next("try it on the rest", "replay", *data, "--from", until, *settings)
     elif stop and model.summary["input"]["rows"] > int(stop):
         terminal.suggest_next(
