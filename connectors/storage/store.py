@@ -2,14 +2,12 @@
 
 A message is acknowledged once it is in the journal. A checkpoint replaces the saved state, adds the
 events that led to it, and drops the messages behind it, in one transaction. After a crash, the
-journal is therefore exactly what the saved state has not seen.
+journal is therefore exactly what the saved state has not seen. The same transaction adds their
+samples to the spool, where these wait until there are enough for a file of the archive.
 """
 
-import os
-import secrets
 import sqlite3
 import struct
-import sys
 import threading
 import zlib
 from array import array
@@ -21,31 +19,19 @@ from typing import Any, NamedTuple
 import filelock
 
 from connectors.payloads import Message
+from connectors.storage import schema
+from connectors.storage.schema import FORMAT as FORMAT
+from connectors.storage.schema import KEPT as KEPT
 from monitor.alarms.events import Event
 from monitor.core.errors import InputError
 
-FORMAT = 1
 RECEIPTS = 20_000  # messages that are recognised if the broker sends them again
 HISTORY = 10_000  # delivered events that are kept, and as many again of what people did
 DEFAULT_LIMIT = 2**30
 UNUSED = -1  # the cursor "posted" of a unit that has no webhook
 
-_APPLICATION = 0x504C5754  # "PLWT"
-_SCHEMA = f"""
-BEGIN;
-PRAGMA application_id = {_APPLICATION};
-PRAGMA user_version = {FORMAT};
-CREATE TABLE facts (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
-CREATE TABLE saved (name TEXT PRIMARY KEY, value BLOB);
-CREATE TABLE journal (last INTEGER PRIMARY KEY, checksum INTEGER, messages BLOB);
-CREATE TABLE receipts (last INTEGER PRIMARY KEY, digests BLOB);
-CREATE TABLE events (number INTEGER PRIMARY KEY, recorded INTEGER, audit INTEGER, body TEXT);
-CREATE INDEX events_by_audit ON events (audit, number);
-COMMIT;
-PRAGMA journal_mode = WAL;
-"""
+_CHUNKS = "SELECT number, rows FROM spool ORDER BY number"
 _FRAME = struct.Struct("<q?II")  # received, retained, and the lengths of the topic and payload
-KEPT = "It is left as it is. Restore it from a back-up, or move it away to start afresh."
 
 
 class StoreError(OSError):
@@ -85,22 +71,25 @@ class Store:
             try:
                 _lock(stack, path)
                 if not path.exists():
-                    _create(path)
-                _verify(path)
+                    schema.create(path)
+                schema.verify(path)
                 self._db = stack.enter_context(
                     closing(sqlite3.connect(path, check_same_thread=False))
                 )
                 self._db.execute("PRAGMA synchronous = FULL")
                 self._db.execute(f"PRAGMA journal_size_limit = {4 * 2**20}")
                 self._db.execute("PRAGMA cache_size = -512")
+                schema.migrate(self._db)
             except (OSError, sqlite3.Error) as error:
                 raise StoreError(f"{path}: Cannot open the store: {error}.") from None
             self.facts: dict[str, Any] = dict(self._query("SELECT name, value FROM facts"))
-            """Small values: "session", "done", "published", "filed", "topics" and "client"."""
+            """Small values: "session", "done", "spooled", the cursors, "topics" and "client"."""
             ((last,),) = self._query("SELECT max(last) FROM journal")
             self.journaled: int = last or self.facts["done"]
             self.last_event: int = self._query("SELECT max(number) FROM events")[0][0] or 0
             self.size = self._measure()
+            self.spool: dict[int, int] = dict(self._query("SELECT number, size FROM spool"))
+            """The size of each chunk of rows in the spool, by its number."""
             self._resources = stack.pop_all()
 
     def close(self) -> None:
@@ -140,19 +129,24 @@ class Store:
         query = "SELECT checksum, messages FROM journal WHERE last > ? ORDER BY last"
         with self._guard(), closing(self._db.execute(query, (after,))) as groups:
             for checksum, group in groups:
-                if zlib.crc32(group) != checksum:
-                    raise StoreError(f"{self.path}: Its journal is damaged. {KEPT}")
-                messages += _unframe(group)
+                messages += _unframe(_checked(self.path, checksum, group))
                 most_bytes -= len(group)
                 if len(messages) >= most or most_bytes <= 0:
                     break
         return messages
 
     def checkpoint(
-        self, done: int, saved: Mapping[str, bytes | None], events: Sequence[Event], now: int
+        self,
+        done: int,
+        saved: Mapping[str, bytes | None],
+        events: Sequence[Event],
+        now: int,
+        chunk: bytes = b"",
     ) -> None:
         """Save what came of the messages up to number `done`, all of it or none."""
         with self._mutex:
+            # Numbered by the clock, so that a store from a back-up uses no number again.
+            number = max(now, self.facts.get("spooled", 0) + 1)
             with self._transaction():
                 run, many = self._db.execute, self._db.executemany
                 run("DELETE FROM journal WHERE last <= ?", (done,))
@@ -161,10 +155,31 @@ class Store:
                 many("REPLACE INTO saved VALUES (?,?)", saved.items())
                 rows = [(now, "by" in event.details, event.to_json()) for event in events]
                 many("INSERT INTO events VALUES (NULL,?,?,?)", rows)
+                schema.add_episodes(self._db, (body for *_, body in rows))
                 if events and self.last_event > HISTORY:
                     self._prune()
+                if chunk:
+                    run("INSERT INTO spool VALUES (?,?,?)", (number, len(chunk), chunk))
+                    run("REPLACE INTO facts VALUES ('spooled', ?)", (number,))
+            if chunk:
+                self.facts["spooled"], self.spool[number] = number, len(chunk)
             self.facts["done"] = done
             self.last_event += len(events)
+
+    def chunks(self) -> dict[int, bytes]:
+        return dict(self._query(_CHUNKS))
+
+    def unspool(self, last: int) -> None:
+        """Drop the chunks up to a number."""
+        with self._mutex:
+            with self._transaction():
+                self._db.execute("DELETE FROM spool WHERE number <= ?", (last,))
+            self.spool = {number: size for number, size in self.spool.items() if number > last}
+
+    def episodes(self, since: int, until: int, most: int = HISTORY) -> list[tuple[int, int, str]]:
+        """Return the start, end and last event of the ended alarms in a period, newest first."""
+        query = "SELECT * FROM episodes WHERE until >= ? AND since < ? ORDER BY rowid DESC LIMIT ?"
+        return self._query(query, since, until, most)
 
     def load(self, name: str) -> bytes | None:
         rows = self._query("SELECT value FROM saved WHERE name = ?", name)
@@ -198,6 +213,8 @@ class Store:
             "(SELECT number FROM events WHERE audit = ?1 ORDER BY number DESC LIMIT 1 OFFSET ?3)",
             [(audit, delivered, HISTORY) for audit in (False, True)],
         )
+        query = "DELETE FROM episodes WHERE rowid <= (SELECT max(rowid) FROM episodes) - ?"
+        self._db.execute(query, (HISTORY,))
 
     def _receipts(self) -> set[int]:
         rows = self._query("SELECT digests FROM receipts WHERE last > ?", self.journaled - RECEIPTS)
@@ -230,6 +247,44 @@ class Store:
         self.size = size
 
 
+class Unfiled(NamedTuple):
+    """What a store holds at one moment that the archive's files may lack."""
+
+    facts: dict[str, Any]
+    saved: dict[str, bytes | None]
+    chunks: dict[int, bytes]
+    journal: list[bytes]
+
+    @classmethod
+    def read(cls, path: Path) -> "Unfiled":
+        """Read a store without changing it, whether or not a service is using it."""
+        try:
+            with closing(schema.reading(path)) as db:
+                db.execute("BEGIN")
+                version = schema.format_of(db)
+                if version > FORMAT:
+                    schema.verify(path)
+                groups = db.execute("SELECT checksum, messages FROM journal ORDER BY last")
+                return cls(
+                    dict(db.execute("SELECT name, value FROM facts")),
+                    dict(db.execute("SELECT * FROM saved WHERE name IN ('service', 'input')")),
+                    dict(db.execute(_CHUNKS)) if version > 1 else {},
+                    [_checked(path, *group) for group in groups],
+                )
+        except sqlite3.Error as error:
+            raise StoreError(f"{path}: Cannot read the store: {error}.") from None
+
+    def messages(self) -> Iterator[Message]:
+        for group in self.journal:
+            yield from _unframe(group)
+
+
+def _checked(path: Path, checksum: int, group: bytes) -> bytes:
+    if zlib.crc32(group) != checksum:
+        raise StoreError(f"{path}: Its journal is damaged. {KEPT}")
+    return group
+
+
 def _unframe(group: bytes) -> Iterator[Message]:
     end = 0
     while end < len(group):
@@ -250,46 +305,3 @@ def _lock(stack: ExitStack, path: Path) -> None:
             f"{path}: The store is locked: another plantwatch is using it. "
             "Stop that one, or choose another folder with --state."
         ) from None
-
-
-def _create(path: Path) -> None:
-    """Build it aside, so that a file at `path` that is not whole is known to be damaged."""
-    if (log := Path(f"{path}-wal")).exists():
-        log.replace(f"{log}.{secrets.token_hex(4)}.kept")  # of a store that was moved away
-    draft = path.with_suffix(".new")
-    draft.unlink(missing_ok=True)
-    with closing(sqlite3.connect(draft)) as db:
-        db.executescript(_SCHEMA)
-        facts = {"session": secrets.token_hex(6), "done": 0, "published": 0, "filed": 0}
-        with db:
-            db.executemany("INSERT INTO facts VALUES (?,?)", facts.items())
-    draft.replace(path)
-    if sys.platform != "win32":  # where a folder cannot be opened
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
-
-
-def _verify(path: Path) -> None:
-    """Look without writing: SQLite would take an empty file for a new one, and drop its log."""
-    with path.open("rb") as file:
-        header = file.read(72)
-    if not header.startswith(b"SQLite format 3\0") or header[68:] != _APPLICATION.to_bytes(4):
-        raise InputError(f"{path}: The store is damaged, or was not written by plantwatch. {KEPT}")
-    try:
-        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as db:
-            (version,) = db.execute("PRAGMA user_version").fetchone()
-            (verdict,) = db.execute("PRAGMA quick_check(1)").fetchone()
-    except sqlite3.OperationalError:
-        raise
-    except (sqlite3.DatabaseError, UnicodeError) as error:
-        version, verdict = FORMAT, str(error)
-    if version > FORMAT:
-        raise InputError(
-            f"{path}: The store has format {version}, and this release reads up to {FORMAT}. "
-            "Upgrade plantwatch."
-        )
-    if verdict != "ok":
-        raise InputError(f"{path}: The store is damaged ({' '.join(verdict.split())}). {KEPT}")

@@ -32,6 +32,8 @@ class Event:
     sample: int
     """The number of the sample, from 0."""
     details: Mapping[str, Any]
+    model: str | None = None
+    """The id of the model in force, which is the same in a replay with that model."""
 
     def to_dict(self) -> dict[str, Any]:
         fields = {name: getattr(self, name) for name in self.__slots__}

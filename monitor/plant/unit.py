@@ -15,6 +15,7 @@ from monitor.plant.inputs import InputSettings
 from monitor.plant.monitoring import AdaptationSettings, AlarmSettings
 from monitor.plant.settings import Duration, Settings
 from monitor.plant.tags import Tag
+from monitor.plant.upkeep import ArchiveSettings, RefitSettings
 
 MAX_TAGS = 20_000
 MAX_NAME = 500
@@ -68,6 +69,10 @@ class Plant(Settings):
     """How to read files and messages, where they do not say so themselves."""
     alarms: AlarmSettings = Field(default_factory=AlarmSettings)
     """Delays, priorities, and protection against chatter and floods."""
+    archive: ArchiveSettings = Field(default_factory=ArchiveSettings)
+    """What the service keeps of the samples, and for how long."""
+    refit: RefitSettings = Field(default_factory=RefitSettings)
+    """When the service fits a new model from its archive."""
     tags: dict[Name, Tag] = Field(default_factory=dict)
     """An entry for each tag. With no table, every numeric column is a tag."""
     balances: dict[Name, str] = Field(default_factory=dict)

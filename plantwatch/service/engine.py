@@ -11,6 +11,7 @@ from structlog.typing import FilteringBoundLogger
 
 from connectors.payloads import Decoder, Message
 from connectors.plantfile import write_model
+from connectors.storage.rows import widen
 from connectors.storage.store import KEPT, Store
 from monitor.alarms.events import Event
 from monitor.core.actions import Action, Inspection
@@ -23,8 +24,9 @@ from monitor.pipeline import MEMORY, Outcome, Pipeline
 from monitor.plant import Plant
 from monitor.stages.operation import GAP
 from plantwatch.service.edits import Compromise, compromise
-from plantwatch.service.learning import TrainingSamples, widen
+from plantwatch.service.learning import TrainingSamples
 from plantwatch.service.notices import Blindness, announce
+from plantwatch.service.recording import Recorder
 from plantwatch.service.setup import Setup, while_learning
 from plantwatch.service.unmodelled import Unmodelled
 
@@ -70,6 +72,7 @@ class Engine:
         self.training: TrainingSamples | None = None
         self.edit: Compromise | None = None
         """How the plant that runs differs from the plant file, to keep a learned model."""
+        self.recorder = Recorder(store, setup.file.plant, log)
         self._blindness = Blindness()
         self._events: list[Event] = []
         self._unsaved: dict[str, bytes | None] = {}
@@ -93,6 +96,7 @@ class Engine:
             self.counts = Counts(saved["gaps"], saved["missed"])
             self.counts.failures.update(saved["failures"])
             self.counts.raised.update(saved["raised"])
+            self.recorder.archive.lost = saved.get("unarchived", 0)
             self.scores.extend(Samples((SCORE,), *saved["scores"]))
             if self.training and saved["lesson"]:
                 self.training.restore(saved["lesson"], plant)
@@ -151,7 +155,11 @@ class Engine:
                 running.model_dump(include={"sample_period", "timezone", "input"})
                 | {"tags": {tag: keys for tag, keys in tags.items() if tag not in edit.removed}}
             )
-        self.decoder = Decoder(read, self.setup.file.topics)
+        topics = self.setup.file.topics
+        self.decoder = Decoder(read, topics)
+        reading = self.recorder.reading(read, topics)
+        if "input" in self._unsaved or reading != self.store.load("input"):
+            self._unsaved["input"] = reading
         self.unmodelled = Unmodelled(running, plant)
         if state:
             self._events += self.pipeline.restore(state)
@@ -261,6 +269,7 @@ class Engine:
         self.unmodelled.extend(samples)
         outcome = self.pipeline.update(widen(samples, self.pipeline.plant.inputs))
         self._events += outcome.events
+        self.recorder.add(samples, outcome, self.pipeline)
         if SCORE in self.pipeline.columns:
             score = outcome.table[self.pipeline.columns.index(SCORE)]
             self.scores.extend(Samples((SCORE,), samples.times, score[:, None]))
@@ -325,7 +334,13 @@ class Engine:
         store, waiting = self.store, self.done - self.store.facts["done"]
         late = abs(time.time_ns() - self._saved_at) >= CHECKPOINT_INTERVAL
         crowded = waiting >= CHECKPOINT_MESSAGES or store.size >= min(store.limit // 2, 2**26)
-        return bool(self._events or self._unsaved or (waiting and (late or crowded)))
+        unsaved = self._events or self._unsaved or self.recorder.crowded
+        return bool(unsaved or ((waiting or self.recorder.waiting) and (late or crowded)))
+
+    def keep_archive(self, *, closing: bool = False) -> None:
+        """File what is due, between two checkpoints. It never stops the unit."""
+        if self.recorder.archive.keep(everything=closing):
+            self._events += self.recorder.announce(self.pipeline, self.clock())
 
     def checkpoint(self) -> list[Event]:
         """Commit the state with the events since the last checkpoint, and return these."""
@@ -343,11 +358,12 @@ class Engine:
             "missed": counts.missed,
             "failures": counts.failures,
             "raised": raised,
+            "unarchived": self.recorder.archive.lost,
             "scores": [scores.times, scores.values],
         }
         saved = {"service": pack(service), "pipeline": self.pipeline.save(), **self._unsaved}
         now = time.time_ns()
-        self.store.checkpoint(self.done, saved, events, now)
+        self.store.checkpoint(self.done, saved, events, now, self.recorder.take())
         counts.raised, self._events, self._unsaved, self._saved_at = raised, [], {}, now
         for event in events:
             about = {key: getattr(event, key) for key in ("kind", "alarm", "time", "message")}

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from connectors.storage.rows import widen
 from monitor.core.samples import Samples
 from monitor.core.stored import Tree
 from monitor.fitting import fit_model
@@ -58,12 +59,3 @@ class TrainingSamples:
         tags = tuple(names.get(tag, tag) for tag in state["tags"])
         self.samples = Samples(tags, state["times"], state["values"])
         self._failures = state["failures"]
-
-
-def widen(samples: Samples, tags: tuple[str, ...]) -> Samples:
-    """Select tags, of which those that the samples lack are missing."""
-    if tags == samples.tags:
-        return samples
-    position = {tag: i for i, tag in enumerate(samples.tags)}
-    padded = np.column_stack([samples.values, np.full(len(samples), np.nan)])
-    return Samples(tags, samples.times, padded[:, [position.get(tag, -1) for tag in tags]])

@@ -16,6 +16,7 @@ from monitor.plant import Plant
 from monitor.stages.base import Reading
 from monitor.stages.operation import GAP, mode_label
 from plantwatch.service.engine import Engine
+from plantwatch.service.recording import Recorded
 from replay.report.expectation import Expectation
 
 _CATEGORIES = ("process", "drift", "instrument", "leak", "data")
@@ -49,6 +50,8 @@ class Snapshot:
     stages: dict[str, Any]
     """Each stage's summary."""
     counters: list[Series]
+    unsaved: tuple[Recorded, ...]
+    """The samples since the last checkpoint, which the archive does not have yet."""
 
     @classmethod
     def of(cls, engine: Engine) -> "Snapshot":
@@ -85,6 +88,7 @@ class Snapshot:
             readings=readings,
             stages=stages,
             counters=list(_counters(engine)),
+            unsaved=tuple(engine.recorder.waiting),
         )
 
     @cached_property
@@ -124,6 +128,11 @@ def _counters(engine: Engine) -> Iterator[Series]:
     yield Series("messages_total", "Messages taken from the journal.", engine.done)
     yield Series("gaps_total", "Steps of more than 1.5 sample periods.", counts.gaps)
     yield Series("missed_samples_total", "Samples that the gaps should have held.", counts.missed)
+    if engine.setup.file.plant.archive.enabled:
+        archive = engine.recorder.archive
+        yield Series("archive_bytes", "The size of the archive's files.", archive.size)
+        text = "Samples that were judged, but could not be archived."
+        yield Series("archive_lost_samples_total", text, archive.lost)
     # Series that start at 0, so that Prometheus sees the first rise.
     rejected = {"malformed": 0, "late": 0, "repeated": 0, **engine.decoder.rejected}
     for reason, count in rejected.items():

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from connectors.storage.rows import widen
 from monitor.core.samples import RingBuffer, Samples
 from monitor.core.stored import Tree
 from monitor.pipeline import MEMORY
 from monitor.plant import Plant
 from monitor.plant.tags import Tag
-from plantwatch.service.learning import widen
 
 
 class Unmodelled:

@@ -179,9 +179,10 @@ class Worker:
             self._stale = True
         products.requests, engine.decoder.requests = engine.decoder.requests, []
         self._stale |= engine.done != before
-        saving = engine.due or (closing and not self.backlog)
-        if saving:
+        last = closing and not self.backlog
+        if saving := engine.due or last:
             engine.checkpoint()
+        engine.keep_archive(closing=last)
         if saving or (self._stale and time.monotonic() - self._refreshed >= REFRESH):
             self._refresh()
         return products

@@ -114,8 +114,8 @@ def test_newer_format_and_second_opening_are_refused(path, store):
         Store(path)
     store.close()
     with closing(sqlite3.connect(path)) as db:
-        db.execute("PRAGMA user_version = 2")
-    with pytest.raises(InputError, match=r"format 2.*Upgrade"):
+        db.execute("PRAGMA user_version = 9")
+    with pytest.raises(InputError, match=r"format 9.*Upgrade"):
         Store(path)
 
 

@@ -1,0 +1,30 @@
+"""The tables of a plant file that say what the service keeps, and when it refits."""
+
+from typing import Annotated
+
+from pydantic import ByteSize, Field
+
+from monitor.core.times import DAY
+from monitor.plant.settings import Duration, Settings
+
+
+class ArchiveSettings(Settings):
+    """The service's record of samples, scores and reconciled values."""
+
+    enabled: bool = True
+    """Whether samples are added to it. `history`, `accept` and `refit` need them."""
+    max_age: Annotated[Duration, Field(gt=0)] = 730 * DAY
+    """How long a file is kept after it was last written."""
+    max_size: Annotated[ByteSize, Field(ge=100_000)] = ByteSize(5 * 10**9)
+    """The most that the unit's files may take, such as "500MB". The oldest go first."""
+    keep_free: ByteSize = ByteSize(10**9)
+    """With less free space than this on its disk, the archive grows no more."""
+
+
+class RefitSettings(Settings):
+    """New models from the archive."""
+
+    every: Annotated[Duration, Field(gt=0)] | None = None
+    """How often to try one, by the samples' clock. It takes over only if it is no worse."""
+    window: Annotated[Duration, Field(gt=0)] = 365 * DAY
+    """How far back a refit reaches, unless it is given a period."""
