@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from plantwatch.api.convert import convert as convert
     from plantwatch.api.demo import demo as demo
     from plantwatch.api.fit import fit as fit
+    from plantwatch.api.history import history as history
     from plantwatch.api.init import init as init
     from plantwatch.api.monitor import Monitor as Monitor
     from plantwatch.api.monitor import load_model as load_model
@@ -53,6 +54,7 @@ _MODULES = {
     "plantwatch.api.control": "Control",
     "plantwatch.api.demo": "demo",
     "plantwatch.api.monitor": "Monitor load_model",
+    "plantwatch.api.history": "history",
     "plantwatch.api.init": "init",
     "plantwatch.api.convert": "convert",
     "plantwatch.api.aids": "aids",

@@ -180,7 +180,7 @@ class History:
     def _present(self, columns: tuple[str, ...]) -> tuple[str, ...]:
         """Give columns the names that their tags have now."""
         plant = self._plant
-        names = renames(set(map(tag_of, columns)), plant) if plant else {}
+        names = renames(set(map(tag_of, columns)) - set(plant.tags), plant) if plant else {}
         new = dict(zip(columns_of(tuple(names)), columns_of(tuple(names.values())), strict=True))
         return tuple(new.get(column, column) for column in columns) if new else columns
 

@@ -30,6 +30,12 @@ CREATE INDEX events_by_audit ON events (audit, number);
 COMMIT;
 PRAGMA journal_mode = WAL;
 """
+_KEPT_DETAILS = ("onset", "expected_from")
+_RAISED = """
+SELECT body FROM events WHERE json_extract(body, '$.alarm') = ?
+AND json_extract(body, '$.kind') IN ('raised', 'suppressed')
+AND julianday(json_extract(body, '$.time')) <= julianday(?) ORDER BY number DESC LIMIT 1
+"""
 
 
 def migrate(db: sqlite3.Connection) -> None:
@@ -54,7 +60,10 @@ def add_episodes(db: sqlite3.Connection, bodies: Iterable[str]) -> None:
         if (event := json.loads(body))["kind"] in ("cleared", "lapsed"):
             until = to_nanoseconds(datetime.fromisoformat(event["time"]))
             since = until - round(event["details"]["seconds"] * 1e6) * (SECOND // 10**6)
-            db.execute("INSERT INTO episodes VALUES (?,?,?)", (since, until, body))
+            raised = db.execute(_RAISED, (event["alarm"], event["time"])).fetchone()
+            details = json.loads(raised[0])["details"] if raised else {}
+            event["details"] = {key: details[key] for key in _KEPT_DETAILS if key in details}
+            db.execute("INSERT INTO episodes VALUES (?,?,?)", (since, until, json.dumps(event)))
 
 
 def reading(path: Path) -> sqlite3.Connection:

@@ -4,6 +4,7 @@ import getpass
 import json
 import os
 import ssl
+import time
 from contextlib import closing, suppress
 from http.client import HTTPConnection, HTTPException, HTTPSConnection
 from typing import Any
@@ -86,6 +87,56 @@ class Control:
     def relearn(self, unit: str | None = None, *, note: str = "") -> list[Json]:
         """Drop a model that the unit learned by itself, and learn from its next samples."""
         return self._change("relearn", unit, note)
+
+    def accept(self, alarm: str, unit: str | None = None, *, note: str = "") -> list[Json]:
+        """Take the operation behind a process or drift alarm as normal. `rollback` undoes it."""
+        return self._change("accept", unit, note, alarm=alarm)
+
+    def name_fault(
+        self,
+        name: str,
+        unit: str | None = None,
+        *,
+        alarm: str = "process",
+        since: str | None = None,
+        until: str | None = None,
+        note: str = "",
+    ) -> list[Json]:
+        """Name an alarm's latest episode, or else a period, so that it is known if it returns."""
+        period = {"from": since, "until": until}
+        return self._change("faults", unit, note, name=name, alarm=alarm, **period)
+
+    def models(self, unit: str | None = None) -> Json:
+        """Return the versions as "models", the known "faults", and how the last "refit" stands."""
+        return self._ask(f"models?{urlencode({'unit': unit or ''})}", None)
+
+    def refit(
+        self,
+        unit: str | None = None,
+        *,
+        since: str | None = None,
+        until: str | None = None,
+        trial: bool = False,
+        wait: bool = True,
+        note: str = "",
+    ) -> Json:
+        """Fit a model from the archive, and return the evidence. It takes over unless on trial."""
+        fields = {"from": since, "until": until, "trial": trial}
+        found: Json = self._ask("refit", {"unit": unit, "by": self.by, "note": note, **fields})
+        asked, status = found["refit"]["asked"], found["refit"]
+        while wait and status["state"] in ("waiting", "running"):
+            time.sleep(0.3)
+            if not (status := self.models(unit)["refit"]) or status["asked"] != asked:
+                raise OSError("The service no longer knows of this refit. See `ctl models`.")
+        if status["state"] == "failed":
+            raise InputError(f"The refit has failed, and the model is kept. {status['message']}")
+        return {"unit": found["unit"], **status}
+
+    def rollback(
+        self, unit: str | None = None, *, version: int | None = None, note: str = ""
+    ) -> list[Json]:
+        """Go back to the model before this one, or to any version that is kept."""
+        return self._change("rollback", unit, note, version=version)
 
     def reload(self) -> list[str]:
         """Read the plant files and models again, and return the units' names."""

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from structlog.typing import FilteringBoundLogger
@@ -14,6 +15,7 @@ from connectors.plantfile import write_model
 from connectors.storage.rows import widen
 from connectors.storage.store import KEPT, Store
 from monitor.alarms.events import Event
+from monitor.alarms.manager import AlarmManager
 from monitor.core.actions import Action, Inspection
 from monitor.core.errors import InputError, blaming
 from monitor.core.samples import RingBuffer, Samples
@@ -29,6 +31,7 @@ from plantwatch.service.notices import Blindness, announce
 from plantwatch.service.recording import Recorder
 from plantwatch.service.setup import Setup, while_learning
 from plantwatch.service.unmodelled import Unmodelled
+from plantwatch.service.versions import Version, Versions
 
 BATCH = 1000  # messages in one step
 
@@ -88,7 +91,12 @@ class Engine:
                 f"{self.setup.file.model_path}: This model is gone. Put it back, or take `model` "
                 f"out of {self.setup.file.path} to learn one from the next samples."
             )
-        self._start(self.setup.model or self._learned(), self._load("pipeline"))
+        self.versions = Versions(self.store.path.with_name("models"), saved.get("versions", {}))
+        self._start(model := self._chosen(), self._load("pipeline"))
+        if model:
+            self.versions.follow(model, "file" if model is self.setup.model else "learned")
+        if model and self.versions.latest != saved.get("versions", {}).get("latest"):
+            self._unsaved["service"] = None  # so that a checkpoint is due, which fills it in
         if saved:
             self.decoder.restore(saved["decoder"])
             self.unmodelled.restore(saved.get("unmodelled"), self.decoder.tags)
@@ -133,6 +141,15 @@ class Engine:
             raise InputError(f"{self.store.path}: Cannot use its state. {error} {KEPT}") from None
         return data
 
+    def _chosen(self) -> Model | None:
+        """Return the plant file's model, unless people have made a new one of it since."""
+        versions, given = self.versions, self.setup.model
+        file, versions.file = versions.file, given.digest if given else ""
+        if file != versions.file and versions.overriding:
+            versions.overriding, self._unsaved["model"] = False, None
+            return given
+        return (self._learned() if versions.overriding or not given else None) or given
+
     def _learned(self) -> Model | None:
         if not (data := self._load("model")):
             return None
@@ -167,12 +184,13 @@ class Engine:
             absent = {"missing": str(self.setup.file.model_path)} if plant.model else {}
             self._log.warning("there is no model: learning one from the next samples", **absent)
 
-    def _switch(self, model: Model | None) -> None:
-        """Go on with a model that was just learned, or start to learn."""
+    def _switch(self, model: Model | None, edit: Compromise | None = None) -> None:
+        """Go on with another model, or start to learn."""
         before, shown = self.decoder, self.unmodelled.save()
         self._retire(self.edit.removed if self.edit else (), ())
-        self.edit = None
+        self.edit = edit
         self._start(model, self.pipeline.save())
+        self._retire((), edit.removed if edit else ())
         self.decoder.restore(before.save())
         self.decoder.requests += before.requests
         self.decoder.notices.events += before.notices.events
@@ -204,6 +222,8 @@ class Engine:
         if tick and not behind:
             self.decoder.tick(now)
         outcomes += self._judge(messages[-1].received if messages else now)
+        if self.versions.refitted is None and self.pipeline.model:
+            self.versions.refitted = self.pipeline.last_time
         if not outcomes and not behind:
             self._events += self.pipeline.tick(self.clock(), self._silence_message(now))
         return outcomes
@@ -295,6 +315,7 @@ class Engine:
         except Exception as error:  # noqa: BLE001 - other samples may do better
             self._log.error("cannot learn a model from these samples", reason=str(error))
             return
+        self.versions.follow(model, "learned")
         self._switch(model)
         summary = model.summary
         self._log.info("model learned", samples=summary["rows"], warnings=summary["warnings"])
@@ -315,18 +336,44 @@ class Engine:
         """Drop the learned model, and learn from the next samples."""
         if self.setup.model:
             raise InputError(
-                f"The model comes from {self.setup.file.model_path}. Fit that again, and reload."
+                f"The model comes from {self.setup.file.model_path}. Fit that again and reload, "
+                "or run `plantwatch ctl refit`."
             )
         if not while_learning(self.setup.file.plant):
             raise InputError("This unit's stages need no model.")
         self._start_again("The model was dropped.", {"by": by, "note": note})
 
     def _start_again(self, why: str, details: Mapping[str, str]) -> None:
-        alarms = self.pipeline.alarms
-        alarms.move_to(self.clock(), max(self.pipeline.count - 1, 0))
-        alarms.note("relearning", f"{why} A new one is learned from the next samples.", details)
-        self._events += alarms.drain()
+        self.note("relearning", f"{why} A new one is learned from the next samples.", details)
         self._switch(None)
+
+    def note(self, kind: str, message: str, details: Mapping[str, Any]) -> None:
+        """Record something that was done to the unit as a whole."""
+        self.alarms().note(kind, message, details)
+        self._events += self.pipeline.alarms.drain()
+
+    def alarms(self) -> AlarmManager:
+        """Return the alarms, ready for an event of this moment. `note` collects those."""
+        self.pipeline.alarms.move_to(self.clock(), max(self.pipeline.count - 1, 0))
+        return self.pipeline.alarms
+
+    def add_version(self, model: Model, version: Version) -> Version:
+        """Keep a model that could be put in force, or raise `InputError` and change nothing."""
+        self._compromise(model)
+        return self.versions.add(model, version)
+
+    def install(self, model: Model, version: Version) -> int:
+        """Put a version in force and return its number, or raise and change nothing."""
+        self._switch(model, self._compromise(model))
+        self.versions.latest = version.version
+        self.versions.overriding = self.setup.model is not None
+        return version.version
+
+    def _compromise(self, model: Model) -> Compromise:
+        edit = compromise(model, self.setup.file.plant)
+        if not edit.applies:
+            raise InputError("That model is of another sample period, or of other tags.")
+        return edit
 
     @property
     def due(self) -> bool:
@@ -358,10 +405,11 @@ class Engine:
             "missed": counts.missed,
             "failures": counts.failures,
             "raised": raised,
+            "versions": self.versions.save(),
             "unarchived": self.recorder.archive.lost,
             "scores": [scores.times, scores.values],
         }
-        saved = {"service": pack(service), "pipeline": self.pipeline.save(), **self._unsaved}
+        saved = {**self._unsaved, "service": pack(service), "pipeline": self.pipeline.save()}
         now = time.time_ns()
         self.store.checkpoint(self.done, saved, events, now, self.recorder.take())
         counts.raised, self._events, self._unsaved, self._saved_at = raised, [], {}, now

@@ -2,22 +2,21 @@
 
 import asyncio
 import json
-import time
 from collections.abc import Callable
 from datetime import date
-from typing import Annotated, Any, TypeVar
 
 from aiohttp import web
-from pydantic import Field, StrictBool
+from pydantic import StrictBool
 
 from connectors.accounts import FORMATS
 from connectors.metrics import CONTENT_TYPE, exposition
 from monitor.core.actions import Action, Inspection, Verb
 from monitor.core.errors import InputError
 from monitor.core.times import iso
-from monitor.plant import Duration, Settings
+from monitor.plant import Duration
 from monitor.stages.accounts import accounting_table
-from plantwatch.service import views
+from plantwatch.service import model_routes, views
+from plantwatch.service.answers import FLEET, THREADS, Change, answer, aside, body_of, one_unit
 from plantwatch.service.engine import Engine
 from plantwatch.service.fleet import Fleet
 from plantwatch.service.guard import guard
@@ -27,37 +26,25 @@ from plantwatch.service.unit import Unit
 MAX_BODY = 64 * 2**10
 MAX_EVENTS = 1000
 
-FLEET = web.AppKey("fleet", Fleet)
-_THREADS = web.AppKey("threads", asyncio.Semaphore)
-
 routes = web.RouteTableDef()
-T = TypeVar("T")
 
 
-class _Change(Settings):
-    unit: str | None = None
-    by: Annotated[str, Field(max_length=200)] = ""
-    note: Annotated[str, Field(max_length=2000)] = ""
-
-
-class _Action(_Change):
+class _Action(Change):
     action: Verb
     target: str
     duration: Duration = 0.0
 
 
-class _Inspection(_Change):
+class _Inspection(Change):
     tag: str
     failed: StrictBool
 
 
-Body = TypeVar("Body", bound=_Change)
-
-
 def make_app(fleet: Fleet, token: str, *, loopback: bool) -> web.Application:
     app = web.Application(middlewares=[guard(token, loopback=loopback)], client_max_size=MAX_BODY)
-    app[FLEET], app[_THREADS] = fleet, asyncio.Semaphore(4)
-    app.add_routes([*routes, *page_routes()])
+    app[FLEET], app[THREADS] = fleet, asyncio.Semaphore(4)
+    app.add_routes([*routes, *model_routes.routes, *page_routes()])
+    app.cleanup_ctx.append(model_routes.refitting)
     return app
 
 
@@ -69,8 +56,8 @@ async def health(_: web.Request) -> web.Response:
 @routes.get("/readyz")
 async def readiness(request: web.Request) -> web.Response:
     problems = request.app[FLEET].problems()
-    answer = {"ready": not problems, "problems": problems}
-    return web.json_response(answer, status=503 if problems else 200)
+    found = {"ready": not problems, "problems": problems}
+    return web.json_response(found, status=503 if problems else 200)
 
 
 @routes.get("/metrics")
@@ -78,7 +65,7 @@ async def metrics(request: web.Request) -> web.Response:
     fleet = request.app[FLEET]
     found = {name: views.health_series("failed", ready=False) for name in fleet.failed}
     found |= {name: views.series(unit) for name, unit in fleet.units.items()}
-    body = await _aside(request, lambda: exposition(found))
+    body = await aside(request, lambda: exposition(found))
     return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE})
 
 
@@ -89,7 +76,7 @@ async def units(request: web.Request) -> web.Response:
     found += map(views.status, fleet.units.values())
     urgency = ("high", "medium", "low", None)
     found.sort(key=lambda u: (u["state"] != "failed", urgency.index(u.get("priority")), u["ready"]))
-    return _answer(units=found)
+    return answer(units=found)
 
 
 @routes.get("/api/v1/alarms")
@@ -99,41 +86,40 @@ async def alarms(request: web.Request) -> web.Response:
     found.sort(
         key=lambda a: (not views.sounding(a), a["acknowledged"], urgency.index(a["priority"]))
     )
-    return _answer(alarms=found)
+    return answer(alarms=found)
 
 
 @routes.get("/api/v1/instruments")
 async def instruments(request: web.Request) -> web.Response:
-    return _answer(
-        instruments=[one for unit in _chosen(request) for one in views.instruments(unit)]
-    )
+    return answer(instruments=[one for unit in _chosen(request) for one in views.instruments(unit)])
 
 
 @routes.get("/api/v1/tags")
 async def tags(request: web.Request) -> web.Response:
     chosen = _chosen(request)
-    return await _aside(request, lambda: _answer(tags=[t for u in chosen for t in views.tags(u)]))
+    return await aside(request, lambda: answer(tags=[t for u in chosen for t in views.tags(u)]))
 
 
 @routes.get("/api/v1/trends")
 async def trends(request: web.Request) -> web.Response:
-    snapshot, wanted = _one(request).worker.snapshot, request.query.getall("tag", [])
-    return await _aside(request, lambda: _answer(**views.trends(snapshot, wanted)))
+    snapshot, wanted = one_unit(request).worker.snapshot, request.query.getall("tag", [])
+    count = _number(request, "standing_out")
+    return await aside(request, lambda: answer(**views.trends(snapshot, wanted, count)))
 
 
 @routes.get("/api/v1/stages")
 async def stages(request: web.Request) -> web.Response:
-    unit = _one(request)
+    unit = one_unit(request)
     found = {
         name: {key: value for key, value in summary.items() if key != "accounts"}
         for name, summary in unit.worker.snapshot.stages.items()
     }
-    return _answer(unit=unit.name, stages=found)
+    return answer(unit=unit.name, stages=found)
 
 
 @routes.get(r"/api/v1/accounts{ending:(\.csv|\.xlsx)?}")
 async def accounts(request: web.Request) -> web.Response:
-    snapshot, ending = _one(request).worker.snapshot, request.match_info["ending"][1:]
+    snapshot, ending = one_unit(request).worker.snapshot, request.match_info["ending"][1:]
     if "reconcile" not in snapshot.stages:
         raise InputError("This unit keeps no accounts. They need balances and the reconcile stage.")
     first, last = _day(request, "from") or date.min, _day(request, "until") or date.max
@@ -143,19 +129,19 @@ async def accounts(request: web.Request) -> web.Response:
         every = accounting_table(shifts, snapshot.plant.timezone)
         rows = [row for row in every if first <= date.fromisoformat(row["day"]) <= last]
         if not ending:
-            return _answer(unit=snapshot.plant.name, accounts=rows)
+            return answer(unit=snapshot.plant.name, accounts=rows)
         write, kind = FORMATS[ending]
         saved = f'attachment; filename="accounts.{ending}"'
         headers = {"Content-Type": kind, "Content-Disposition": saved}
         return web.Response(body=write(rows), headers=headers)
 
-    return await _aside(request, gather)
+    return await aside(request, gather)
 
 
 @routes.get("/api/v1/{list:events|audit}")
 async def events(request: web.Request) -> web.Response:
     most, before = min(_number(request, "limit") or 100, MAX_EVENTS), _number(request, "before")
-    chosen = [_one(request)] if before else _chosen(request)
+    chosen = [one_unit(request)] if before else _chosen(request)
     audit = request.match_info["list"] == "audit"
 
     def gather() -> web.Response:
@@ -166,28 +152,28 @@ async def events(request: web.Request) -> web.Response:
             {**json.loads(entry.body), "number": entry.number, "recorded": iso(entry.recorded)}
             for entry in entries[:most]
         ]
-        return _answer(events=found)
+        return answer(events=found)
 
-    return await _aside(request, gather)
+    return await aside(request, gather)
 
 
 @routes.post("/api/v1/actions")
 async def act(request: web.Request) -> web.Response:
-    body = await _body(request, _Action)
+    body = await body_of(request, _Action)
     what = body.action, body.target, body.duration, body.by, body.note
     return await _change(request, body, lambda e: e.apply(Action(e.clock(), *what)))
 
 
 @routes.post("/api/v1/inspections")
 async def inspect(request: web.Request) -> web.Response:
-    body = await _body(request, _Inspection)
+    body = await body_of(request, _Inspection)
     what = body.tag, body.failed, body.by, body.note
     return await _change(request, body, lambda e: e.apply(Inspection(e.clock(), *what)))
 
 
 @routes.post("/api/v1/relearn")
 async def relearn(request: web.Request) -> web.Response:
-    body = await _body(request, _Change)
+    body = await body_of(request, Change)
     return await _change(request, body, lambda engine: engine.relearn(body.by, body.note))
 
 
@@ -196,26 +182,12 @@ async def reload(request: web.Request) -> web.Response:
     fleet = request.app[FLEET]
     if problems := await asyncio.shield(fleet.load()):
         raise InputError(" ".join([*problems.values(), "A unit that ran keeps its old settings."]))
-    return _answer(units=list(fleet.units))
-
-
-def _answer(**fields: Any) -> web.Response:
-    return web.json_response({"time": iso(time.time_ns()), **fields})
-
-
-async def _aside(request: web.Request, work: Callable[[], T]) -> T:
-    """Keep work that grows with the number of units or tags off the event loop."""
-    async with request.app[_THREADS]:
-        return await asyncio.to_thread(work)
-
-
-def _one(request: web.Request) -> Unit:
-    return request.app[FLEET].find(request.query.get("unit"))
+    return answer(units=list(fleet.units))
 
 
 def _chosen(request: web.Request) -> list[Unit]:
     everything = list(request.app[FLEET].units.values())
-    return [_one(request)] if request.query.get("unit") else everything
+    return [one_unit(request)] if request.query.get("unit") else everything
 
 
 def _number(request: web.Request, name: str) -> int:
@@ -232,18 +204,8 @@ def _day(request: web.Request, name: str) -> date | None:
         raise InputError(f"{name}: Write a day like 2025-03-12, not {text[:60]!r}.") from None
 
 
-async def _body(request: web.Request, kind: type[Body]) -> Body:
-    try:
-        fields = json.loads(await request.read() or "{}")
-    except (ValueError, RecursionError):
-        fields = None
-    if not isinstance(fields, dict):
-        raise InputError("The body should be a JSON object.")
-    return kind.parse(fields)
-
-
 async def _change(
-    request: web.Request, body: _Change, how: Callable[[Engine], None]
+    request: web.Request, body: Change, how: Callable[[Engine], None]
 ) -> web.Response:
     found = await request.app[FLEET].find(body.unit).worker.change(how)
-    return _answer(events=[event.to_dict() for event in found])
+    return answer(events=[event.to_dict() for event in found])

@@ -11,12 +11,14 @@ from connectors.metrics import Series
 from monitor.alarms.events import as_json
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND
+from monitor.model import Model
 from monitor.pipeline import MEMORY
 from monitor.plant import Plant
 from monitor.stages.base import Reading
 from monitor.stages.operation import GAP, mode_label
 from plantwatch.service.engine import Engine
 from plantwatch.service.recording import Recorded
+from plantwatch.service.versions import Version
 from replay.report.expectation import Expectation
 
 _CATEGORIES = ("process", "drift", "instrument", "leak", "data")
@@ -27,6 +29,8 @@ class Snapshot:
     """Nothing in it changes, so any thread may read it."""
 
     plant: Plant
+    running: Plant
+    """That of the pipeline, without the tags that are only shown."""
     period: float | None
     unapplied: str
     """What of the plant file waits for a new model."""
@@ -50,6 +54,11 @@ class Snapshot:
     stages: dict[str, Any]
     """Each stage's summary."""
     counters: list[Series]
+    model: Model | None
+    versions: tuple[Version, ...]
+    version: Version | None
+    """The one in force."""
+    refitted: int | None
     unsaved: tuple[Recorded, ...]
     """The samples since the last checkpoint, which the archive does not have yet."""
 
@@ -65,6 +74,7 @@ class Snapshot:
             stages["error"] = {"message": repr(error)}
         return cls(
             plant=engine.unmodelled.plant,
+            running=pipeline.plant,
             period=engine.decoder.period,
             unapplied=str(engine.edit or ""),
             samples=pipeline.count,
@@ -88,6 +98,10 @@ class Snapshot:
             readings=readings,
             stages=stages,
             counters=list(_counters(engine)),
+            model=pipeline.model,
+            versions=tuple(engine.versions.all.values()),
+            version=engine.versions.current if pipeline.model else None,
+            refitted=engine.versions.refitted,
             unsaved=tuple(engine.recorder.waiting),
         )
 

@@ -2,16 +2,21 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from datetime import datetime
 from typing import Any
+
+import numpy as np
 
 from connectors.metrics import Series
 from monitor.alarms.events import as_json
+from monitor.core.arrays import Floats
 from monitor.core.samples import Samples
-from monitor.core.times import SECOND, iso
+from monitor.core.times import SECOND, iso, to_nanoseconds
 from plantwatch.service.snapshot import Snapshot
 from plantwatch.service.unit import Unit
 
 STATES = ("waiting", "learning", "watching", "stopped", "settling", "silent", "failed")
+_LATELY = 10  # samples
 
 Json = dict[str, Any]
 
@@ -51,6 +56,9 @@ def status(unit: Unit) -> Json:
         "unacknowledged": sum(a["state"] in ("new", "returned") for a in snapshot.alarms),
         "priority": next((p for p in ("high", "medium", "low") if p in priorities), None),
         "stages": list(snapshot.stages),
+        "balances": len(plant.balances),
+        "model": snapshot.version and snapshot.version.model,
+        "model_version": snapshot.version and snapshot.version.version,
         **snapshot.held_back,
     }
 
@@ -67,7 +75,7 @@ def tags(unit: Unit) -> list[Json]:
         readings.get(reading.tag, {})[reading.name] = as_json(reading.value)
     return [
         {
-            **_about(snapshot, name),
+            **about(snapshot, name),
             "measured": tag.is_input,
             "value": None if stale else snapshot.values.get(name),
             "readings": readings[name],
@@ -80,29 +88,36 @@ def instruments(unit: Unit) -> list[Json]:
     """Return the instruments in the order to inspect them."""
     snapshot = unit.worker.snapshot
     found = snapshot.stages.get("bayes", {}).get("instruments", [])
-    return [{**_about(snapshot, entry["tag"]), **entry} for entry in found]
+    return [{**about(snapshot, entry["tag"]), **entry} for entry in found]
 
 
-def trends(snapshot: Snapshot, wanted: Sequence[str]) -> Json:
-    """Return the latest samples, with what was expected of the tags that an alarm names."""
+def trends(snapshot: Snapshot, wanted: Sequence[str], standing_out: int = 0) -> Json:
+    """Return the latest samples, with what was expected of the tags that an alarm names.
+
+    With `standing_out`, the tags furthest from what is expected fill the list up to that length,
+    and all have their expected values.
+    """
     snapshot.plant.require_tags(wanted, [])
     recent = snapshot.recent
     model, places = snapshot.expectation, {tag: j for j, tag in enumerate(recent.tags)}
     standing = [alarm for alarm in snapshot.alarms if alarm["active"]]
-    basis = {a["alarm"]: a["details"].get("expected_from") for a in standing}.get("process")
-    named = {tag for alarm in standing for tag in alarm["tags"]}
-    known = recent.values[:, : snapshot.modelled]
-    expected = model.values(known, basis) if model and named else None
+    upset: Json = {alarm["alarm"]: alarm["details"] for alarm in standing}.get("process", {})
+    named = set(places) if standing_out else {tag for alarm in standing for tag in alarm["tags"]}
+    known, implied = recent.values[:, : snapshot.modelled], None
+    if model and named and len(recent):
+        began = upset.get("onset") and to_nanoseconds(datetime.fromisoformat(upset["onset"]))
+        onset = int(np.searchsorted(recent.times, began)) if began else None
+        implied = model.values(known, upset.get("expected_from"), onset)
+    if standing_out:
+        ranked = dict.fromkeys([*wanted, *_by_departure(snapshot, implied), *recent.tags])
+        wanted = list(ranked)[: max(standing_out, len(set(wanted)))]
 
     def trend(tag: str, j: int) -> Json:
-        usual = model.usual(j) if model and j < snapshot.modelled else None
-        explained = usual and tag in named
-        return {
-            **_about(snapshot, tag),
-            "values": as_json(recent.values[:, j]),
-            "usual": usual,
-            "expected": as_json(expected[:, j]) if expected is not None and explained else None,
-        }
+        column = (
+            implied[:, j] if implied is not None and tag in named and j < known.shape[1] else None
+        )
+        values = as_json(recent.values[:, j])
+        return {**about(snapshot, tag), "values": values, **expected(snapshot, j, column)}
 
     return {
         "unit": snapshot.plant.name,
@@ -116,11 +131,38 @@ def trends(snapshot: Snapshot, wanted: Sequence[str]) -> Json:
     }
 
 
+def expected(snapshot: Snapshot, column: int, values: Floats | None) -> Json:
+    """Describe what is expected of a tag: `band` is how far it may depart from those values."""
+    model = snapshot.expectation if column < snapshot.modelled else None
+    usual, band = (model.usual(column), model.bands.get(column)) if model else (None, None)
+    explained = values is not None and (usual or band)
+    return {
+        "usual": usual,
+        "band": as_json(band),
+        "expected": as_json(values) if explained else None,
+    }
+
+
+def _by_departure(snapshot: Snapshot, implied: Floats | None) -> list[str]:
+    """Rank the tags by their last few samples' departure, as a share of what each is allowed."""
+    if implied is None or not (model := snapshot.expectation):
+        return []
+    latest, sizes = snapshot.recent.values[-_LATELY:, : snapshot.modelled], {}
+    means = np.ma.masked_invalid(np.stack([latest, latest - implied[-_LATELY:]])).mean(axis=1)
+    for j, (value, departure) in enumerate(np.ma.filled(means, np.nan).T):
+        shares = [abs(departure) / band] if (band := model.bands.get(j)) else []
+        if (usual := model.usual(j)) and usual[1] > usual[0]:
+            shares.append(abs(2 * value - sum(usual)) / (usual[1] - usual[0]))
+        if known := [share for share in shares if not np.isnan(share)]:
+            sizes[snapshot.recent.tags[j]] = max(known)
+    return sorted(sizes, key=lambda tag: -sizes[tag])
+
+
 def _times(samples: Samples) -> list[str]:
     return [iso(moment) for moment in samples.times]
 
 
-def _about(snapshot: Snapshot, name: str) -> Json:
+def about(snapshot: Snapshot, name: str) -> Json:
     tag = snapshot.plant.tags[name]
     return {
         "unit": snapshot.plant.name,
@@ -148,6 +190,9 @@ def series(unit: Unit) -> Iterator[Series]:
         yield Series("last_sample_timestamp_seconds", text, snapshot.last_time / SECOND)
         text = "When the last sample arrived."
         yield Series("last_arrival_timestamp_seconds", text, snapshot.heard / SECOND)
+    if version := snapshot.version:
+        text = "The version of the model in force, with the id by which events name it."
+        yield Series("model_version", text, version.version, {"model": version.model})
     if learning := snapshot.learning:
         text = "The share gathered of the samples to learn a model from."
         yield Series("learning_ratio", text, learning["samples"] / learning["wanted"])

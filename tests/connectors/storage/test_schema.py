@@ -29,7 +29,8 @@ def content(path):
 def test_format_1_is_migrated_whole_wherever_a_kill_comes(tmp_path):
     released = ROOT / "tests/fixtures/format-1/store.db"
     expected = content(shutil.copy(released, tmp_path / "before.db"))
-    ended = [body for *_, body in expected["events"] if json.loads(body)["kind"] == "cleared"]
+    events = [json.loads(body) for *_, body in expected["events"]]
+    ended = [event["id"] for event in events if event["kind"] == "cleared"]
     assert ended
     assert len(list(Unfiled.read(tmp_path / "before.db").messages())) == 17
     for statement in range(99):
@@ -40,7 +41,7 @@ def test_format_1_is_migrated_whole_wherever_a_kill_comes(tmp_path):
         assert status in (0, 9)
         with closing(Store(path)) as store:
             assert store._query("PRAGMA user_version") == [(FORMAT,)]
-            assert [body for *_, body in store.episodes(0, 2**62)] == ended[::-1]
+            assert [json.loads(one[2])["id"] for one in store.episodes(0, 2**62)] == ended[::-1]
         assert content(path) == expected
         if status == 0:
             break

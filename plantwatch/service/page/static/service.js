@@ -39,10 +39,10 @@ export const token = {
   },
 };
 
-async function ask(path, options) {
+async function ask(path, options, patience = PATIENCE) {
   let response, body;
   try {
-    response = await fetch(`api/v1/${path}`, { ...options, signal: AbortSignal.timeout(PATIENCE) });
+    response = await fetch(`api/v1/${path}`, { ...options, signal: AbortSignal.timeout(patience) });
     body = await response.json();
   } catch (cause) {
     throw new Silence("No answer", { cause });
@@ -58,4 +58,4 @@ export const post = (path, body, secret) =>
     method: "POST",
     headers: { Authorization: `Bearer ${secret}`, "Content-Type": "application/json" },
     body: JSON.stringify(body),
-  });
+  }, 10 * PATIENCE); // a new model takes a while

@@ -1,5 +1,7 @@
 // From the API's answers to elements. Nothing here is ever parsed as HTML.
 
+import { around, link } from "./address.js";
+
 const { element: h, stamp } = Charts;
 
 const MOST_ALARMS = 100;
@@ -8,12 +10,13 @@ const PRIORITIES = ["high", "medium", "low"];
 const STATES = { new: "New", acknowledged: "Acknowledged", returned: "Cleared, unseen", shelved: "Shelved", out_of_service: "Out of service", flood: "Held in a flood" };
 const IDLE = { waiting: "Waiting for samples", stopped: "Stopped, so not watched", settling: "Settling, so not watched" };
 
-const capital = (word) => word[0].toUpperCase() + word.slice(1).replaceAll("_", " ");
-const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
-const mark = (level, words = capital(level)) => h("span", { class: `priority ${level}` }, words);
-const small = (...parts) => parts.some(Boolean) && h("small", {}, parts.filter(Boolean).join(" · "));
+export const capital = (word) => word[0].toUpperCase() + word.slice(1).replaceAll("_", " ");
+export const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+export const mark = (level, words = capital(level)) => h("span", { class: `priority ${level}` }, words);
+export const small = (...parts) => parts.some(Boolean) && h("small", {}, parts.filter(Boolean).join(" · "));
 export const label = ({ tag, description }) => (description ? `${description} (${tag})` : tag);
 export const sounding = (alarm) => alarm.state === "new" || alarm.state === "acknowledged";
+export const isOfProcess = ({ category }) => category === "process" || category === "drift";
 export const when = (unit, time) => stamp(unit?.timezone ?? "UTC", Date.parse(time));
 
 export function amount(value, digits = 4) {
@@ -61,6 +64,10 @@ export function urgency(unit) {
   return Math.min(...levels, unit.unacknowledged ? 3 : 4);
 }
 
+/** Among equally urgent units, what nobody has seen comes first, then what is not watched. */
+export const byAttention = (a, b) => urgency(a) - urgency(b) || (b.unacknowledged ?? 0) - (a.unacknowledged ?? 0)
+  || (a.state === "watching") - (b.state === "watching") || (b.alarms ?? 0) - (a.alarms ?? 0) || (b.score > 1) - (a.score > 1);
+
 export function headline(units, alarms) {
   const standing = alarms.filter(sounding);
   const fresh = standing.filter((alarm) => alarm.state === "new").length;
@@ -99,8 +106,8 @@ export function unitCard(unit, chosen) {
     unit.reload_problem && small(`It keeps its old settings: ${unit.reload_problem}`));
 }
 
-function button(words, action, unit, target, about, main = false) {
-  const data = { "data-key": action, "data-action": action, "data-unit": unit, "data-target": target, "data-about": about };
+export function button(words, action, unit, target, about, { main = false, from, until } = {}) {
+  const data = { "data-key": action, "data-action": action, "data-unit": unit, "data-target": target, "data-about": about, "data-from": from, "data-until": until };
   return h("button", { class: main && "main", ...data, "aria-description": about }, words);
 }
 
@@ -113,11 +120,14 @@ function alarmRow(alarm, unit, named) {
   const { state, message, tags } = alarm;
   // By the samples' clock, which is the alarm's too, and may be far from the service's.
   const age = (Date.parse(unit?.last_sample) - Date.parse(alarm.since)) / 1000 + unit?.seconds_since_sample;
-  const act = (words, action, main) => button(words, action, alarm.unit, alarm.alarm, message, main);
+  const act = (words, action, main) => button(words, action, alarm.unit, alarm.alarm, message, { main });
   const held = !sounding(alarm) && state !== "returned";
   const buttons = [
+    unit?.last_sample && link("Open", around(unit, { ...alarm, onset: alarm.details.onset, until: unit.last_sample })),
     state === "shelved" && act("Unshelve", "unshelve"),
     alarm.category === "instrument" && alarm.active && tags[0] && button("Record inspection", "inspect", alarm.unit, tags[0], tags[0]),
+    isOfProcess(alarm) && act("Name it", "name"),
+    isOfProcess(alarm) && alarm.active && act("This is normal", "accept"),
     sounding(alarm) && act("Shelve", "shelve"),
     !alarm.acknowledged && !held && act("Acknowledge", "acknowledge", state === "new"),
   ];
@@ -154,7 +164,7 @@ export function alarmList(units, alarms) {
 }
 
 /** A header that starts with > marks a column of numbers. Each row has a key, a class and cells. */
-function table(headers, rows) {
+export function table(headers, rows) {
   const look = (i) => headers[i].startsWith(">") && "number";
   return h("div", { class: "scroll" }, h("table", {},
     h("thead", {}, h("tr", {}, headers.map((header, i) => h("th", { scope: "col", class: look(i) }, header.replace(">", ""))))),

@@ -1,0 +1,119 @@
+"""The routes of a unit's past and of its models."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from dataclasses import asdict
+from typing import Annotated
+
+from aiohttp import web
+from pydantic import Field, StrictBool, StrictInt
+
+from monitor.core.errors import InputError
+from monitor.core.times import iso
+from plantwatch.service import past, teaching
+from plantwatch.service.answers import FLEET, Change, answer, aside, body_of, one_unit
+from plantwatch.service.flowsheet import flowsheet
+from plantwatch.service.refit import known_faults
+from plantwatch.service.refits import Refits, Wish
+from plantwatch.service.unit import Unit
+from replay.selection import Selection
+
+REFITS = web.AppKey("refits", Refits)
+
+routes = web.RouteTableDef()
+
+Time = Annotated[str, Field(max_length=100)]
+
+
+class _Period(Change):
+    since: Time | None = Field(default=None, alias="from")
+    until: Time | None = None
+
+
+class _Episode(_Period):
+    alarm: str = "process"
+
+    def lesson(self, unit: Unit) -> teaching.Lesson:
+        period = _period(unit, self.since, self.until)
+        return teaching.Lesson(self.alarm, *period, self.by, self.note)
+
+
+class _Refit(_Period):
+    trial: StrictBool = False
+
+
+class _Rollback(Change):
+    version: StrictInt | None = None
+
+
+async def refitting(app: web.Application) -> AsyncIterator[None]:
+    """Run refits for as long as the application lives."""
+    app[REFITS] = Refits(app[FLEET].units)
+    task = asyncio.create_task(app[REFITS].run())
+    yield
+    task.cancel()
+    await asyncio.wait([task])
+
+
+@routes.get("/api/v1/history")
+async def history(request: web.Request) -> web.Response:
+    unit, query = one_unit(request), request.query
+    period, tags = _period(unit, query.get("from"), query.get("until")), query.getall("tag", [])
+    return await aside(request, lambda: answer(**past.chart(unit, *period, tags)))
+
+
+@routes.get("/api/v1/flowsheet")
+async def flows(request: web.Request) -> web.Response:
+    unit = one_unit(request)
+    return await aside(request, lambda: answer(**flowsheet(unit)))
+
+
+@routes.get("/api/v1/models")
+async def models(request: web.Request) -> web.Response:
+    unit = one_unit(request)
+    snapshot = unit.worker.snapshot
+    found = [
+        {key: value for key, value in asdict(one).items() if key != "accepted"}
+        | {"in_force": one is snapshot.version}
+        for one in snapshot.versions
+    ]
+    faults = [
+        fault._asdict() | {"start": iso(fault.start), "end": iso(fault.end)}
+        for fault in (known_faults(snapshot.model) if snapshot.model else ())
+    ]
+    latest = request.app[REFITS].latest.get(unit.name)
+    return answer(unit=unit.name, models=found, faults=faults, refit=latest)
+
+
+@routes.post("/api/v1/accept")
+async def accept(request: web.Request) -> web.Response:
+    body = await body_of(request, _Episode)
+    unit = request.app[FLEET].find(body.unit)
+    return answer(events=[e.to_dict() for e in await teaching.accept(unit, body.lesson(unit))])
+
+
+@routes.post("/api/v1/refit")
+async def refit(request: web.Request) -> web.Response:
+    body = await body_of(request, _Refit)
+    unit = request.app[FLEET].find(body.unit)
+    wish = Wish(*_period(unit, body.since, body.until), body.trial, by=body.by, note=body.note)
+    return answer(unit=unit.name, refit=request.app[REFITS].ask(unit, wish))
+
+
+@routes.post("/api/v1/rollback")
+async def rollback(request: web.Request) -> web.Response:
+    body = await body_of(request, _Rollback)
+    unit = request.app[FLEET].find(body.unit)
+    events = await teaching.roll_back(unit, body.version, body.by, body.note)
+    return answer(events=[event.to_dict() for event in events])
+
+
+def _period(unit: Unit, since: str | None, until: str | None) -> tuple[int | None, int | None]:
+    chosen = Selection.parse(
+        None, since or None, until or None, unit.worker.snapshot.plant.timezone
+    )
+    if any(abs(moment or 0) >= 2**62 for moment in (chosen.since, chosen.until)):
+        raise InputError("A time must lie between the years 1824 and 2115.")
+    if chosen.since is not None and chosen.until is not None and chosen.since >= chosen.until:
+        raise InputError("The period ends before it begins.")
+    return chosen.since, chosen.until

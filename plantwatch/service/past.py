@@ -1,0 +1,150 @@
+"""A running unit's past: its alarms' episodes, and its archive as charts."""
+
+import json
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from connectors.storage.history import EARLIEST, LATEST, History, Outline
+from connectors.storage.rows import SCORE, columns_of
+from monitor.alarms.events import as_json
+from monitor.core.errors import InputError
+from monitor.core.samples import Samples
+from monitor.core.times import DAY, SECOND, iso, to_nanoseconds
+from monitor.stages.operation import GAP
+from monitor.stages.totalisers import Totalisers
+from plantwatch.service import views
+from plantwatch.service.recording import as_rows
+from plantwatch.service.snapshot import Snapshot
+from plantwatch.service.unit import Unit
+
+BINS = 720
+MOST_TAGS = 24
+MOST_EPISODES = 1000
+MOST_EXPLAINED = 300_000  # values; a longer period is drawn with no expected band
+
+Json = dict[str, Any]
+
+
+class Episode(NamedTuple):
+    """One time that an alarm stood."""
+
+    alarm: str
+    category: str
+    priority: str
+    tags: list[str]
+    message: str
+    onset: int
+    """When the change behind it began."""
+    since: int
+    until: int
+    active: bool
+    basis: str | None
+
+    def to_json(self) -> Json:
+        times = {key: iso(getattr(self, key)) for key in ("onset", "since", "until")}
+        return {key: value for key, value in (self._asdict() | times).items() if key != "basis"}
+
+
+def episodes(
+    unit: Unit, since: int = EARLIEST, until: int = LATEST, most: int = 10 * MOST_EPISODES
+) -> list[Episode]:
+    """Return those that reach into a period: the ones that stand, then the last to have ended."""
+    snapshot, found = unit.worker.snapshot, []
+    for alarm in snapshot.alarms:
+        start = _time(alarm["since"])
+        end = max(snapshot.last_time or 0, start)
+        if alarm["active"] and start < until and end >= since:
+            found.append(_episode(alarm, start, end, active=True))
+    for start, end, body in unit.store.episodes(since, until, most):
+        found.append(_episode(json.loads(body), start, end, active=False))
+    return found
+
+
+def _episode(about: Json, start: int, end: int, *, active: bool) -> Episode:
+    details = about["details"]
+    onset = min(_time(details["onset"]), start) if details.get("onset") else start
+    message = about["message"].partition(" It was: ")[2] or about["message"]
+    named = about["alarm"], about["category"], about["priority"], about["tags"]
+    return Episode(*named, message, onset, start, end, active, details.get("expected_from"))
+
+
+def _time(text: str) -> int:
+    return to_nanoseconds(datetime.fromisoformat(text))
+
+
+def archive(unit: Unit) -> History:
+    store = unit.store
+    return History(unit.folder, store.facts["session"], store.chunks(), unit.worker.snapshot.plant)
+
+
+def chart(unit: Unit, since: int | None, until: int | None, tags: Sequence[str]) -> Json:
+    """Return a period's score, tags and alarms; by default the last day's."""
+    snapshot = unit.worker.snapshot
+    snapshot.plant.require_tags(tags, [])
+    if len(tags := tuple(dict.fromkeys(tags))) > MOST_TAGS:
+        raise InputError(f"Ask for at most {MOST_TAGS} tags at a time.")
+    until = (snapshot.last_time or 0) + 1000 if until is None else until
+    since = until - round(DAY) * SECOND if since is None else since
+    if since >= until:
+        raise InputError("The period ends before it begins.")
+    history = archive(unit)
+    if snapshot.unsaved:
+        history.add(as_rows(snapshot.unsaved))
+    found = episodes(unit, since, until, MOST_EPISODES)
+    outline = history.outline((SCORE, *columns_of(tags)), since, until, BINS)
+    low, high = (as_json(outline.extremes[..., end].astype(float)) for end in (0, 1))
+    lines = [
+        {**views.about(snapshot, tag), "low": low[j], "high": high[j]}
+        for j, tag in enumerate(tags, 1)
+    ]
+    _explain(snapshot, history, outline, found, lines)
+    for line in lines:  # the archive has its count, where the stages have its rate
+        line["counter"] = bool(snapshot.plant.tags[line["tag"]].counter)
+    span = history.span
+    return {
+        "unit": unit.name,
+        "from": iso(since),
+        "until": iso(until),
+        "archived": span and {"from": iso(span[0]), "until": iso(span[1])},
+        "times": [iso(moment) for moment in outline.spans[:, 0]],
+        "gaps": _gaps(outline, snapshot.period, (until - since) // BINS),
+        "score": {"low": low[0], "high": high[0], "limit": 1.0},
+        "tags": lines,
+        "episodes": [one.to_json() for one in found],
+        "damaged": history.damaged,
+    }
+
+
+def _gaps(outline: Outline, period: float | None, width: int) -> list[int]:
+    """Return the bins before which a line is to be broken."""
+    steps = outline.spans[1:, 0] - outline.spans[:-1, 1]
+    return [int(i) + 1 for i in np.flatnonzero(steps > max(GAP * (period or 60) * SECOND, width))]
+
+
+def _explain(
+    snapshot: Snapshot, history: History, outline: Outline, found: list[Episode], lines: list[Json]
+) -> None:
+    """Add what the present model expects of each tag, in a period that is short enough."""
+    spans, tags = outline.spans, snapshot.running.inputs
+    if not (snapshot.expectation and lines and len(spans)):
+        return
+    most, start, end = MOST_EXPLAINED // len(tags), int(spans[0, 0]), int(spans[-1, 1])
+    if end - start > most * (snapshot.period or 1) * SECOND:
+        return
+    samples = history.samples(tags, start, end + 1, most)
+    rates = Totalisers(snapshot.running).rates(Samples(tags, samples.times, samples.values))
+    upset = min((one for one in found if one.category == "process"), default=None, key=_onset)
+    onset = int(np.searchsorted(samples.times, upset.onset)) if upset else None
+    expected = snapshot.expectation.values(rates.values, upset and upset.basis, onset)
+    rows = np.searchsorted(samples.times, spans[:, 0]).clip(max=len(samples) - 1)
+    for line in lines:
+        if line["tag"] in tags and not snapshot.running.tags[line["tag"]].counter:
+            j = tags.index(line["tag"])
+            line.update(views.expected(snapshot, j, expected[rows, j]))
+
+
+def _onset(episode: Episode) -> int:
+    return episode.onset

@@ -1,0 +1,133 @@
+"""What people do to a unit's model: accept an alarm as normal, name a fault, and go back."""
+
+import asyncio
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from connectors.storage.history import History
+from monitor.alarms.events import Event
+from monitor.core.errors import InputError, listing, suggest
+from monitor.core.times import iso
+from monitor.model import Model
+from monitor.stages.totalisers import Totalisers
+from plantwatch.service import past
+from plantwatch.service.engine import Engine
+from plantwatch.service.unit import Unit
+from plantwatch.service.versions import Version
+
+OF_THE_PROCESS = ("process", "drift")
+MOST_VALUES = 1_000_000  # of an episode that are learned from
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """Which episode someone means: a period, or else an alarm's latest."""
+
+    alarm: str
+    since: int | None
+    until: int | None
+    by: str
+    note: str
+
+    @property
+    def who(self) -> dict[str, str]:
+        return {"by": self.by, "note": self.note}
+
+
+async def accept(unit: Unit, lesson: Lesson) -> list[Event]:
+    """Take the operation behind an alarm into the model, and end the alarm."""
+    if lesson.alarm.partition(":")[0] not in OF_THE_PROCESS:
+        raise InputError(
+            f"{lesson.alarm[:200]!r} is not a process or drift alarm, and only those can be "
+            "accepted as normal. `plantwatch ctl alarms` lists them."
+        )
+    if lesson.since is None:
+        current = [alarm["alarm"] for alarm in unit.worker.snapshot.alarms]
+        if lesson.alarm not in current:
+            hint = f" These are: {listing(current)}." if current else ""
+            raise InputError(f"{lesson.alarm[:200]!r} is not a current alarm.{hint}")
+    old, version, start, end = await _prepare(unit, lesson)
+    model = await asyncio.to_thread(
+        with_accepted, old, await asyncio.to_thread(past.archive, unit), start, end
+    )
+    about = f"Accepted as normal: the operation from {iso(start)} to {iso(end)}."
+    new = Version("accepted", about, lesson.by, lesson.note, [*version.accepted, [start, end]])
+
+    def change(engine: Engine) -> None:
+        _require_unchanged(engine, version)
+        numbered = engine.add_version(model, new)
+        alarms = engine.alarms()
+        # The samples are those of the whole unit, so every tag that had moved is now known.
+        standing = alarms.active.alarms.values()
+        for alarm in [a for a in standing if a.category in OF_THE_PROCESS and a.since <= end]:
+            if lesson.since is None or not alarm.active or end >= (engine.pipeline.last_time or 0):
+                for source in list(alarm.holders):
+                    alarms.withdraw(source, "Accepted as normal", [alarm.key])
+                alarms.active.alarms.pop(alarm.key, None)  # it was dealt with, so it was seen
+                if engine.pipeline.process and alarm.category == "process":
+                    engine.pipeline.process.stop()
+        words = saying(f"The operation from {iso(start)} was accepted as normal", lesson.by)
+        put_in_force(engine, model, numbered, "accepted", words, lesson.who)
+
+    return await unit.worker.change(change)
+
+
+def saying(words: str, by: str) -> str:
+    return f"{words} by {by}." if by else f"{words}."
+
+
+def put_in_force(
+    engine: Engine, model: Model, version: Version, kind: str, words: str, who: Mapping[str, str]
+) -> tuple[int, str]:
+    """Install a model with an event, and return its version's number and the event's message."""
+    before = engine.versions.latest
+    number = engine.install(
+        model, version if version.version else engine.add_version(model, version)
+    )
+    message = f"{words} The model is now version {number}."
+    engine.note(kind, message, {**who, "version": number, "replaced": before})
+    return number, message
+
+
+def with_accepted(model: Model, history: History, start: int, end: int) -> Model:
+    from monitor.accepting import accept  # loads numba
+
+    tags = model.plant.inputs
+    samples = history.samples(tags, start, end + 1, max(MOST_VALUES // len(tags), 500))
+    return accept(model, Totalisers(model.plant).rates(samples))
+
+
+async def _prepare(unit: Unit, lesson: Lesson) -> tuple[Model, Version, int, int]:
+    """Return the model in force, and the first and last time of the episode."""
+    await unit.worker.change(lambda _: None)  # so that the store has the latest samples
+    snapshot = unit.worker.snapshot
+    if not (snapshot.model and snapshot.version):
+        raise InputError("This unit has no model yet.")
+    if not unit.worker.setup.file.plant.archive.enabled:
+        raise InputError("This needs the unit's archive, which its plant file switches off.")
+    start, end = lesson.since, lesson.until
+    if start is None:
+        found = await asyncio.to_thread(past.episodes, unit)
+        if not (episode := next((one for one in found if one.alarm == lesson.alarm), None)):
+            hint = suggest(lesson.alarm, [one.alarm for one in found])
+            raise InputError(
+                f"The alarm {lesson.alarm[:200]!r} has never stood.{hint} Give a period instead."
+            )
+        start, end = episode.onset, episode.until if end is None else end
+    last = snapshot.last_time or 0
+    return snapshot.model, snapshot.version, start, last if end is None else min(end, last)
+
+
+def _require_unchanged(engine: Engine, version: Version) -> None:
+    if engine.versions.current != version or not engine.pipeline.model:
+        raise InputError("The model was changed meanwhile, so nothing was done. Try again.")
+
+
+async def roll_back(unit: Unit, number: int | None, by: str, note: str) -> list[Event]:
+    def change(engine: Engine) -> None:
+        version, model = engine.versions.earlier(number, learning=not engine.pipeline.model)
+        words = saying("The model was rolled back" if number is None else "A model was chosen", by)
+        put_in_force(engine, model, version, "rolled_back", words, {"by": by, "note": note})
+        engine.versions.refitted = engine.pipeline.last_time  # or the schedule might undo it now
+
+    return await unit.worker.change(change)
