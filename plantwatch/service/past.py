@@ -101,8 +101,6 @@ def chart(unit: Unit, since: int | None, until: int | None, tags: Sequence[str])
         for j, tag in enumerate(tags, 1)
     ]
     _explain(snapshot, history, outline, found, lines)
-    for line in lines:  # the archive has its count, where the stages have its rate
-        line["counter"] = bool(snapshot.plant.tags[line["tag"]].counter)
     span = history.span
     return {
         "unit": unit.name,
@@ -136,15 +134,12 @@ def _explain(
         return
     samples = history.samples(tags, start, end + 1, most)
     rates = Totalisers(snapshot.running).rates(Samples(tags, samples.times, samples.values))
-    upset = min((one for one in found if one.category == "process"), default=None, key=_onset)
+    changes = [one for one in found if one.category in ("process", "drift") and one.onset > start]
+    upset = min(changes, default=None, key=lambda one: one.onset)
     onset = int(np.searchsorted(samples.times, upset.onset)) if upset else None
     expected = snapshot.expectation.values(rates.values, upset and upset.basis, onset)
     rows = np.searchsorted(samples.times, spans[:, 0]).clip(max=len(samples) - 1)
-    for line in lines:
+    for line in lines:  # a totaliser is drawn as its count, and expected as its rate
         if line["tag"] in tags and not snapshot.running.tags[line["tag"]].counter:
             j = tags.index(line["tag"])
             line.update(views.expected(snapshot, j, expected[rows, j]))
-
-
-def _onset(episode: Episode) -> int:
-    return episode.onset

@@ -55,6 +55,7 @@ function arrange(nodes, streams) {
       for (const box of layer) {
         const near = box.near.filter((other) => other.layer === box.layer + side);
         box.pull = near.length ? near.reduce((sum, other) => sum + other.place, 0) / near.length : box.place;
+        if (box.near.length < 2) box.pull += 0.01; // what leaves the unit makes way for the main line
       }
       number(layer.sort((a, b) => a.pull - b.pull));
     }

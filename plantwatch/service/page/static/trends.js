@@ -72,8 +72,14 @@ function expectation(expected, band) {
 function pastChart(past, tag) {
   const { x, y, beside } = periodChart(past, tag, tag.expected);
   const series = [{ name: "Measured", role: "measured", y }, ...expectation(tag.expected && beside, tag.band)];
-  const spans = spansOf(past.episodes.filter((episode) => episode.tags.includes(tag.tag)));
-  return { title: label(tag), unit: tag.engineering_unit, x, series, spans, spans_name: "In alarm", usual: !tag.counter && tag.usual, still: false };
+  const own = past.episodes.filter((episode) => episode.tags.includes(tag.tag));
+  const spans = spansOf(own.filter(({ category }) => category !== "drift"));
+  const chart = { title: label(tag), unit: tag.engineering_unit, x, series, spans, spans_name: "In alarm", usual: tag.usual, still: false };
+  const drift = own.find(({ category }) => category === "drift");
+  if (!drift) return chart;
+  const [from, since, until] = [past.from, drift.since, drift.until].map(Date.parse);
+  const stood = [Math.max(from, since), Math.min(until, Date.parse(past.until))];
+  return { ...chart, stood, priority: drift.priority, marks: [{ at: stood[0], name: "Drift alarm" }] };
 }
 
 function tagChart(unit, times, tag, alarm) {
@@ -85,7 +91,12 @@ function tagChart(unit, times, tag, alarm) {
   if (!alarm) return chart;
   const since = Date.parse(alarm.since);
   const marks = since >= x[0] && since <= x.at(-1) ? [{ at: since, name: "Alarm" }] : [];
-  return { ...chart, marks, stood: [since, x.at(-1)], priority: alarm.priority };
+  // A lasting change is by now what is expected, so it is told in words.
+  if (alarm.category === "drift" && alarm.details.departure && !marks.length) {
+    const { departure } = alarm.details;
+    marks.push({ at: (x[0] + x.at(-1)) / 2, name: `Drifted by ${departure > 0 ? "+" : ""}${amount(departure, 2)} ${tag.engineering_unit}` });
+  }
+  return { ...chart, marks, stood: [Math.max(since, x[0]), x.at(-1)], priority: alarm.priority };
 }
 
 export function showTrends(unit, trends) {

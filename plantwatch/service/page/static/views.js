@@ -5,6 +5,7 @@ import { around, link } from "./address.js";
 const { element: h, stamp } = Charts;
 
 const MOST_ALARMS = 100;
+const SOME_CLEARED = 2;
 const SOME_INSTRUMENTS = 8;
 const PRIORITIES = ["high", "medium", "low"];
 const STATES = { new: "New", acknowledged: "Acknowledged", returned: "Cleared, unseen", shelved: "Shelved", out_of_service: "Out of service", flood: "Held in a flood" };
@@ -123,7 +124,7 @@ function alarmRow(alarm, unit, named) {
   const act = (words, action, main) => button(words, action, alarm.unit, alarm.alarm, message, { main });
   const held = !sounding(alarm) && state !== "returned";
   const buttons = [
-    unit?.last_sample && link("Open", around(unit, { ...alarm, onset: alarm.details.onset, until: unit.last_sample })),
+    unit?.last_sample && link("Open", around(unit, { ...alarm, onset: alarm.details.onset, until: alarm.active ? unit.last_sample : alarm.since })),
     state === "shelved" && act("Unshelve", "unshelve"),
     alarm.category === "instrument" && alarm.active && tags[0] && button("Record inspection", "inspect", alarm.unit, tags[0], tags[0]),
     isOfProcess(alarm) && act("Name it", "name"),
@@ -158,7 +159,13 @@ export function alarmList(units, alarms) {
     ...(some.length > MOST_ALARMS ? [h("p", {}, `and ${some.length - MOST_ALARMS} less urgent ones, which plantwatch ctl lists.`)] : []),
   ];
   const open = (alarm) => sounding(alarm) || alarm.state === "returned";
-  const current = rows(alarms.filter(open));
+  // What has cleared must not push the state of the plant out of sight.
+  const cleared = alarms.filter((alarm) => alarm.state === "returned");
+  const current = rows([...alarms.filter(sounding), ...cleared.slice(0, SOME_CLEARED)]);
+  if (cleared.length > SOME_CLEARED) {
+    const summary = h("summary", {}, `${cleared.length - SOME_CLEARED} more that cleared unseen`);
+    current.push(h("details", { open: document.querySelector("#alarms details")?.open }, summary, rows(cleared.slice(SOME_CLEARED))));
+  }
   const held = [...rows(alarms.filter((alarm) => !open(alarm))), ...units.flatMap((unit) => heldRows(unit, alarms))];
   return [h("h2", {}, "Alarms"), ...(current.length ? current : [h("p", { class: "quiet" }, "None is active.")]), held.length && h("h3", {}, "Held back"), ...held];
 }

@@ -69,8 +69,13 @@ def test_alarm_appears_is_acknowledged_and_an_inspection_changes_the_rate(
             trend = page.locator("figure", has_text=f"{MARKUP} ({SCRIPT})")
             expect(trend).to_contain_text("Expected")
             page.wait_for_function(
-                "() => document.querySelectorAll('.plot')[1].data[0].y.length == 200"
+                "() => document.querySelectorAll('#trends .plot')[1].data.at(-1).y.length == 200"
             )
+            suspect = page.locator("#flowsheet g.abnormal")
+            expect(suspect.locator("title")).to_have_text(f"{MARKUP} ({SCRIPT})")
+            flows = re.findall(r"(?:measured|reconciled) ([\d.]+)", suspect.text_content())
+            assert float(flows[0]) - float(flows[1]) == pytest.approx(2.4, abs=1)
+            expect(page.locator("#flowsheet .node")).to_have_count(4)
             lines = traces(trend)
             departures = np.subtract(lines["Measured"]["y"], lines["Expected"]["y"])
             assert departures[100:].mean() - departures[:100].mean() == pytest.approx(2.4, abs=0.4)
@@ -103,7 +108,7 @@ def test_alarm_appears_is_acknowledged_and_an_inspection_changes_the_rate(
             page.keyboard.press("Enter")
             expect(page.locator("figure", has_text="(PI301)")).to_contain_text("kPa")
             assert page.evaluate("window.neverReloaded")
-            assert page.locator("main script, main a").count() == 0
+            assert page.locator("main script, main a:not([data-go])").count() == 0
 
 
 def test_tablet_shows_trouble_first_asks_for_the_token_and_tells_of_silence(
@@ -127,7 +132,7 @@ def test_tablet_shows_trouble_first_asks_for_the_token_and_tells_of_silence(
         expect(cards.last).to_contain_text(re.compile("calm.*Watching, no alarm"))
         cards.filter(has_text="silent").tap()
         expect(page.locator("#trends")).to_contain_text("These trends are stale")
-        expect(page.locator("figure").first).to_contain_text("no current value")
+        expect(page.locator("#trends figure").first).to_contain_text("no current value")
 
         alarm = page.locator(".alarm", has_text="F1 is out of range")
         shelve = button(alarm, "Shelve")
