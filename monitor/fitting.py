@@ -1,6 +1,6 @@
 """From a plant and its history to a model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
@@ -11,6 +11,7 @@ from monitor.core.errors import InputError, SettingError
 from monitor.core.samples import Samples
 from monitor.core.stored import Tree
 from monitor.core.times import iso
+from monitor.known import Fault, during, with_faults
 from monitor.model import Model
 from monitor.plant import Plant
 from monitor.stages.base import Detector
@@ -28,13 +29,19 @@ MOST_MODES = 50
 FEWEST_ROWS_IN_A_MODE = 50
 
 
-def fit_model(plant: Plant, samples: Samples) -> Model:
-    """Learn normal operation."""
+def fit_model(plant: Plant, samples: Samples, known: Sequence[Fault] = ()) -> Model:
+    """Learn normal operation, and apart from it any known faults."""
     if not len(samples):
         raise InputError("There are no rows to learn from.")
     plant = plant.completed(samples.tags, None)
     plant, samples, warnings = recognise(plant, samples.select(plant.inputs))
     history, numbers, modes = _history(plant, samples)
+    idle = len(samples) - sum(int(rows.sum()) for rows in modes.values())
+    if known:
+        history = history.without(faulty := during(known, history.times))
+        modes = {mode: rows & ~faulty for mode, rows in modes.items()}
+        if not history.usable.any():
+            raise InputError("The known faults cover all of the data, so nothing is normal.")
     stages = make_stages(plant)
     others = {name: stage for name, stage in stages.items() if not isinstance(stage, Detector)}
     summary: Tree = {
@@ -42,7 +49,7 @@ def fit_model(plant: Plant, samples: Samples) -> Model:
         "from": iso(samples.times[0]),
         "until": iso(samples.times[-1]),
         "tags": list(plant.inputs),
-        "not_running": len(samples) - sum(int(rows.sum()) for rows in modes.values()),
+        "not_running": idle,
         "left_out": [],
         "expected": None,
         "warnings": warnings,
@@ -79,7 +86,8 @@ def fit_model(plant: Plant, samples: Samples) -> Model:
         from monitor.stages.process.sensitivity import assess
 
         assess(plant, learned, normal, summary)
-    return Model(plant, learned, {name: s.fingerprint() for name, s in stages.items()}, summary)
+    model = Model(plant, learned, {name: s.fingerprint() for name, s in stages.items()}, summary)
+    return with_faults(model, known, samples) if known else model
 
 
 def _history(plant: Plant, samples: Samples) -> tuple[History, Ints, dict[str, Bools]]:

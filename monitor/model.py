@@ -14,6 +14,7 @@ from monitor.stages.process import SIMILARITY
 from monitor.stages.registry import is_process_stage, make_stages
 from monitor.stages.totalisers import as_fitted
 
+KNOWN = "known"
 _REFIT = "Run `plantwatch fit` again with this plant file."
 
 
@@ -23,7 +24,10 @@ class Model:
 
     plant: Plant
     learned: Tree
-    """Under "stages" what each stage learned, and under "modes" each mode's process stages."""
+    """Under "stages" what each stage learned, and under "modes" each mode's process stages.
+
+    Under "known" are any examples of faults, on which no stage's state depends.
+    """
     fingerprints: Tree
     """For each stage, the settings that its fit depended on."""
     summary: Tree
@@ -44,7 +48,8 @@ class Model:
 
     @cached_property
     def digest(self) -> str:
-        return hashlib.sha256(pack(self.learned)).hexdigest()[:16]
+        normal = {key: part for key, part in self.learned.items() if key != KNOWN}
+        return hashlib.sha256(pack(normal)).hexdigest()[:16]
 
     def renamed(self, plant: Plant) -> "Model":
         """Return this model, with the new names of the tags that the plant has renamed."""

@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -17,7 +17,7 @@ from monitor.core.arrays import Floats, filled
 from monitor.core.errors import InputError, listing
 from monitor.core.samples import RingBuffer, Samples
 from monitor.core.stored import Tree, pack, unpack
-from monitor.model import Model
+from monitor.model import KNOWN, Model
 from monitor.plant import Plant
 from monitor.renaming import rename_state, renamed_settings, renames
 from monitor.stages.base import Block, Detector, Reading, Report, Result, attempt
@@ -79,6 +79,10 @@ class Pipeline:
         self.totalisers = Totalisers(plant)
         self.operation = Operation(plant)
         self.alarms = AlarmManager(plant)
+        if model and self.process and model.learned.get(KNOWN):
+            from monitor.alarms.recognition import Recognition
+
+            self.alarms.active.recognition = Recognition(plant, model.learned, self.alarms.active)
         self.recent = RingBuffer(plant.inputs, MEMORY)
         self.count = 0
         """The samples so far."""
@@ -176,7 +180,11 @@ class Pipeline:
             places = self._rows[name]
             for quantity, column in result.columns.items():
                 table[places[quantity]] = column
+        if recognition := self.alarms.active.recognition if modelled else None:
+            recognition.take(stretch.mode, lambda n: self._up_to(samples, n - self.count))
         self.alarms.judge(self.count, samples.times, judgements)
+        if recognition:
+            recognition.take(stretch.mode, None)
         if self.process and (joint := block.results.get(PROCESS)):
             outcome.abnormal[rows] = cast("Floats", joint.shared)
             try:
@@ -224,12 +232,13 @@ class Pipeline:
             return ((step, attempt(self.stages[step], block)),)
         if not (self.process and modelled):
             return ()
-
-        def recent(row: int) -> Samples:
-            latest = samples[: row + 1][-MEMORY:]
-            return Samples.join([self.recent.latest(MEMORY - len(latest)), latest])
-
+        recent = partial(self._up_to, samples)
         return self.process.update(block, samples.values, recent, self._threads).items()
+
+    def _up_to(self, samples: Samples, row: int) -> Samples:
+        """Return the latest samples, up to and including a row of the block that is being run."""
+        latest = samples[: row + 1][-MEMORY:]
+        return Samples.join([self.recent.latest(MEMORY - len(latest)), latest])
 
     def apply(self, action: Action | Inspection) -> list[Event]:
         """Carry out what a person did, or raise `InputError` and change nothing."""

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from monitor.alarms.events import Event, as_json
 from monitor.core.stored import Tree
@@ -13,9 +13,13 @@ from monitor.plant import Plant
 from monitor.plant.settings import Priority
 from monitor.stages.verdicts import Category, Finding
 
+if TYPE_CHECKING:
+    from monitor.alarms.recognition import Recognition
+
 FLOOD = "flood"
 BLIND = ("silence", "blind")
 """The alarms of a unit that can see nothing."""
+_REMARKED = ("resembles", "known_fault")
 
 
 @dataclass(slots=True)
@@ -36,6 +40,13 @@ class Alarm:
     """Whether a `raised` event has gone out for it."""
     holders: list[str] = field(default_factory=list)
     """The sources that still find it abnormal."""
+    remark: str = ""
+    """The end of its message, which says what known fault it resembles."""
+
+    def set_remark(self, remark: str, details: Mapping[str, Any]) -> None:
+        self.message = f"{self.message.removesuffix(self.remark).rstrip()} {remark}"
+        others = {key: value for key, value in self.details.items() if key not in _REMARKED}
+        self.remark, self.details = remark, others | dict(details)
 
     def concerns(self, tag: str) -> bool:
         """Whether it is about this one instrument."""
@@ -54,6 +65,7 @@ class ActiveAlarms:
         self.events: list[Event] = []
         self.now = 0
         self.sample = 0
+        self.recognition: Recognition | None = None
         self._recent: list[int] = []  # when the latest alarms came, to tell a flood
         self._issued: dict[str, int] = {}  # events at `_issued_at`, to keep their ids apart
         self._issued_at = 0
@@ -77,6 +89,8 @@ class ActiveAlarms:
         alarm = self.alarms.get(key)
         if alarm is None or not alarm.active:
             alarm = self.alarms[key] = self.describe(key, finding)
+            if self.recognition:
+                self.recognition.describe(alarm)
             counts = key != FLOOD and alarm.category != "drift"  # one upset can leave many
             if counts and not self.suppression(alarm, flood=False):
                 self._count_towards_flood()
@@ -93,6 +107,11 @@ class ActiveAlarms:
         """A standing alarm must not hide a new upset."""
         alarm.tags, alarm.message = list(finding.tags), finding.message
         alarm.details, alarm.acknowledged = as_json(finding.details), False
+        if self.recognition:
+            self.recognition.describe(alarm)
+        self.tell_of_update(alarm)
+
+    def tell_of_update(self, alarm: Alarm) -> None:
         if alarm.announced and not self.suppression(alarm):
             self.emit("updated", alarm)
 
@@ -104,11 +123,14 @@ class ActiveAlarms:
         alarm.holders.remove(source)
         if alarm.holders:
             return
+        if self.recognition:
+            self.recognition.conclude(alarm)
         alarm.active = False
         lasted = max(0.0, (self.now - alarm.since) / SECOND)
         lead = f"{why or 'Back to normal'} after {self.plant.span(lasted)}"
         kind = "cleared" if alarm.announced else "lapsed"
-        self.emit(kind, alarm, f"{lead}. It was: {alarm.message}", {"seconds": lasted})
+        remarked = {key: alarm.details[key] for key in _REMARKED if key in alarm.details}
+        self.emit(kind, alarm, f"{lead}. It was: {alarm.message}", {"seconds": lasted} | remarked)
         if alarm.acknowledged or not alarm.announced or self.suppression(alarm):
             del self.alarms[key]
 
@@ -222,6 +244,7 @@ class ActiveAlarms:
             "recent": self._recent,
             "issued": self._issued,
             "issued_at": self._issued_at,
+            "upset": self.recognition and self.recognition.upset,
         }
 
     def restore(self, state: Tree) -> None:
@@ -229,6 +252,8 @@ class ActiveAlarms:
         self.shelved, self.out_of_service = state["shelved"], state["out_of_service"]
         self._recent, self._issued = state["recent"], state["issued"]
         self._issued_at = state["issued_at"]
+        if self.recognition:
+            self.recognition.restore(state.get("upset"))
 
 
 def _is_news(alarm: Alarm, source: str, finding: Finding) -> bool:

@@ -48,6 +48,7 @@ class AlarmManager:
         done = 0
         for change in changes:
             row, source, key, finding, why = change
+            done = self._recognise(first, times, done, row)
             self._pass_time(first, times, done, row + 1)
             done = row
             self.move_to(int(times[row]), first + row)
@@ -57,6 +58,7 @@ class AlarmManager:
             if not isinstance(finding, Finding):
                 finding = self._explain(change, finding)
             self.active.hold(key, source, replace(finding, stages=finding.stages or (source,)))
+        done = self._recognise(first, times, done, len(times))
         self._pass_time(first, times, done, len(times))
 
     def move_to(self, time: int, sample: int) -> None:
@@ -179,6 +181,18 @@ class AlarmManager:
                 window = max(600.0, 120 * self.plant.period)
             self._sources[name] = Debouncer(name, settings.chatter_count, round(window * SECOND))
         return self._sources[name]
+
+    def _recognise(self, first: int, times: Ints, start: int, stop: int) -> int:
+        """Compare with the known faults wherever that is due, and return the last such row."""
+        recognition = self.active.recognition
+        while recognition and (due := recognition.due(first + start)) is not None:
+            if (row := due - first) >= stop:
+                break
+            self._pass_time(first, times, start, row + 1)
+            self.move_to(int(times[row]), due)
+            recognition.look()
+            start = row
+        return start
 
     def _pass_time(self, first: int, times: Ints, start: int, stop: int) -> None:
         while (deadline := self.active.deadline()) is not None:
