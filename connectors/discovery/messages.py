@@ -55,8 +55,8 @@ class _WithUnits(Document):
         numbers = [i for i in places if not isinstance(self.readings[i].value, str)]
         if unit and len(places) == 1:
             self.units.setdefault(start, unit)
-        elif unit and len(numbers) == 1 and labels is not node:
-            self.units.setdefault(numbers[0], unit)
+        elif unit and len(numbers) == 1 and (len(unit) < 5 or re.search("[/°]", unit)):
+            self.units.setdefault(numbers[0], unit)  # a longer word may name the plant's unit
 
 
 class Survey:

@@ -45,7 +45,7 @@ class Live:
         ahead = start - self._now - max(published - self._published, 0)
         if ahead > self._leap or self._now - now > self._leap:
             blocks += [self.flush()] if sampler.placed else []
-            sampler.restart(start if ahead > 0 else max(start, now - self._leap))
+            sampler.restart(start)
             self._latest[self._latest != NEVER] = NEVER + 1
         self._now, self._published = now, published
         times[first] = np.where(stamps[first] == NEVER, now, np.minimum(stamps[first], now))

@@ -15,6 +15,7 @@ from monitor.core.times import SECOND
 from monitor.plant import Plant
 
 DEFAULT_PERIOD = 1.0
+MEMORY = 3600 * SECOND  # for which a tag's last change shows which clock it has
 
 
 def joined(parts: Sequence[Readings]) -> Readings:
@@ -162,9 +163,17 @@ class Clocks:
             tags = np.flatnonzero(newest != NEVER)
             self._stamps[tags], self._heard[tags] = newest[tags], now
             self._lags[tags] = now - newest[tags]
-            recent = np.sort(self._lags[np.abs(now - self._heard) < 2 * self._tolerance])
-            self.lag = int(min(recent[(len(recent) - 1) // 2], recent[len(recent) // 2], key=abs))
+            reach = self._tolerance + int((newest[tags] - oldest[tags]).max())
+            self._follow(self._lags[tags], self._lags[np.abs(now - self._heard) < MEMORY], reach)
             skews = self._lags[tags] - self.lag
-            wrong = np.abs(skews) > self._tolerance + (newest[tags] - oldest[tags]).max()
-            self.shifts[tags] = np.where(wrong, skews, 0)
+            self.shifts[tags] = np.where(np.abs(skews) > reach, skews, 0)
         return np.where(timed, stamps + self.shifts[columns], now - self.lag)
+
+    def _follow(self, lags: Ints, all_lags: Ints, reach: int) -> None:
+        """Go with the latest changes' clock, unless more tags keep the present one."""
+        near = lags[np.abs(lags - self.lag) <= reach]
+        other = int(np.sort(lags)[len(lags) // 2])
+        self.lag = int(near.min()) if len(near) else self.lag
+        ours, theirs = ((np.abs(all_lags - lag) <= reach).sum() for lag in (self.lag, other))
+        if abs(other - self.lag) > reach and (theirs, -abs(other)) > (ours, -abs(self.lag)):
+            self.lag = other

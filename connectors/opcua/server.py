@@ -19,8 +19,8 @@ from monitor.core.errors import InputError, blaming, listing
 
 PORT = 4840
 PATIENCE = 15.0  # seconds for an answer
-FAILURES = (OSError, ua.UaError)
-"""What a connection may raise."""
+FAILURES = (OSError, ua.UaError, AssertionError)
+"""What a connection may raise. The last is asyncua's, when a server refuses its channel."""
 
 MODES = {
     "none": ua.MessageSecurityMode.None_,
@@ -168,8 +168,9 @@ class Server:
             if self.identity and (name.startswith(_ABOUT_TRUST) or not code):
                 raise RefusedError(
                     f"It {'does' if code else 'may'} not trust plantwatch's certificate "
-                    f"({name if code else explain(error)}). Add {self.settings.cert_file} to the "
-                    "server's trusted certificates. Its SHA-1 thumbprint is "
+                    f"({name if code else 'it opens no secure channel'}). "
+                    f"Add {self.settings.cert_file} to the server's trusted certificates. "
+                    "Its SHA-1 thumbprint is "
                     f"{certificates.thumbprint(self.identity.certificate)}."
                 ) from None
             raise

@@ -11,12 +11,13 @@ from connectors.payloads.owners import Owners, Sender
 from connectors.payloads.parts import Reading
 from connectors.payloads.timing import Groups
 from connectors.readings.values import HUGE, parse_value
-from connectors.readings.vocabulary import plain
+from connectors.readings.vocabulary import UNIT, plain
 from monitor.core.samples import fold
 from monitor.core.stored import Tree
 from monitor.plant import Plant
 
 SETTLING = 2  # samples, within which the names that come are not new
+_REMARKS = (*UNIT, "description", "descriptions", "labels", "meta", "metadata")
 
 _plain = lru_cache(maxsize=4096)(plain)
 
@@ -67,6 +68,8 @@ class Identity:
                 continue
             name, time, value, device, labels = reading
             source = "/".join((topic, *device)) if device else topic
+            if isinstance(value, str) and self._is_remark(reading, match, matches):
+                continue
             if (key := (source, name, labels)) not in admitted:
                 sender = Sender(source, _plain(name), ", ".join(labels), match.alias)
                 admitted[key] = self._admit(reading, sender, match, live=live, whole=whole)
@@ -89,6 +92,11 @@ class Identity:
 
     def _find(self, reading: Reading, topic: str) -> Match | None:
         return self.names.find(topic, reading.name, reading.device + reading.labels)
+
+    def _is_remark(self, text: Reading, match: Match, matches: list[Match | None]) -> bool:
+        """Whether it is only text about a tag that the message also has, as units.F1 is."""
+        about = any(level in _REMARKS for level in text.name.lower().split(".")[:-1])
+        return about and math.isnan(self.number(text.value)) and matches.count(match) > 1
 
     def _admit(
         self, reading: Reading, sender: Sender, match: Match, *, live: bool, whole: bool

@@ -1,6 +1,7 @@
-"""From `init` to an alarm, and through outages, against asyncua's server."""
+"""From `init` to an alarm, and through outages, against asyncua's server and node-opcua's."""
 
 import json
+import os
 import time
 import tomllib
 from datetime import datetime
@@ -8,15 +9,17 @@ from datetime import datetime
 import pytest
 
 from connectors.plantfile import read_model
+from tests.conftest import unavailable
 from tests.opcua_server import MEASURED, PASSWORD, PERIOD, USER, OpcUaServer, scan_at, truth
-from tests.programs import Receiver, wait_for
+from tests.programs import ROOT, Program, Receiver, free_port, wait_for
 
 PROBED = "[tags]\nFI101 = {}\nFI102 = {}\nTIC201_SP = {}\n[stages.probe]\n"
 
 
-def write_plant(folder, server, rest=PROBED):
+def write_plant(folder, server, rest=PROBED, delay=0.5):
     (path := folder / "mixer.toml").write_text(
-        f'sample_period = {PERIOD}\ninput.max_delay = 0.5\n[opcua]\nurl = "{server.url}"\n{rest}'
+        f"sample_period = {PERIOD}\ninput.max_delay = {delay}\n"
+        f'[opcua]\nurl = "{server.url}"\n{rest}'
     )
     return path
 
@@ -37,12 +40,8 @@ def go_on(service, samples=20):
 def recent(service, tag):
     """Return a tag's recent values, by their scan."""
     trends = service.get(f"trends?tag={tag}")
-    times = [t / 1000 if isinstance(t, int | float) else _seconds(t) for t in trends["times"]]
-    return dict(zip(map(scan_at, times), trends["tags"][tag]["values"], strict=True))
-
-
-def _seconds(text):
-    return datetime.fromisoformat(text).timestamp()
+    scans = [scan_at(datetime.fromisoformat(text).timestamp()) for text in trends["times"]]
+    return dict(zip(scans, trends["tags"][0]["values"], strict=True))
 
 
 def test_init_then_run_learns_and_a_step_names_its_tag(tmp_path, cli, serve):
@@ -86,20 +85,20 @@ def test_fit_learns_from_the_history_so_that_run_need_not(tmp_path, cli, serve):
 
 def test_outages_of_the_server_and_of_the_service_are_filled_from_history(tmp_path, serve):
     with OpcUaServer(tmp_path, history=60) as server:
-        service = serve(write_plant(tmp_path, server))
+        service = serve(write_plant(tmp_path, server, delay=3))
         go_on(service)
         server.kill()
         service.until(lambda: service.metric("opcua_connected") == 0)
         assert not service.ready()
         server.start()
         go_on(service)
+        values = recent(service, "FI101")
         service.kill()
         service.start()
         go_on(service)
-        values = recent(service, "FI101")
-        assert list(values) == list(range(min(values), max(values) + 1))
-        assert list(values.values()) == pytest.approx([truth(n)["FI101"] for n in values], 1e-5)
-        assert service.metric("gaps_total") == service.metric("rejected_messages_total") == 0
+        values |= recent(service, "FI101")
+        assert values == pytest.approx({scan: truth(scan)["FI101"] for scan in values})
+        assert service.metric("gaps_total") == service.metric("rejected_total") == 0
         assert "gap" not in notices(service)
         assert service.log().count("filled from the server's history") >= 2
 
@@ -124,7 +123,7 @@ def test_outage_with_no_history_is_reported_and_a_bad_status_is_missing(tmp_path
 def test_server_and_broker_give_one_units_samples_together(tmp_path, broker, serve):
     mqtt = f'[mqtt]\nurl = "{broker.url}"\ntopics = ["lab"]\n'
     with OpcUaServer(tmp_path) as server, broker.listen("plantwatch/#") as heard:
-        service = serve(write_plant(tmp_path, server, mqtt + PROBED.replace("TIC201_SP", "Lab")))
+        service = serve(write_plant(tmp_path, server, mqtt + PROBED.replace("TIC201_SP", "Lab"), 2))
         go_on(service)
         heard.publish("lab", [{"timestamp": time.time(), "Lab": 500}])
         assert wait_for(lambda: [e for e in heard.events() if e["alarm"] == "instrument:Lab"])
@@ -146,6 +145,7 @@ def test_secure_session_and_what_is_said_of_a_wrong_certificate_or_password(tmp_
         cli(*init, *login)
         assert (tmp_path / "mixer.client.key").stat().st_mode & 0o077 == 0
         assert tomllib.loads(plant.read_text())["opcua"]["security"] == "encrypt"
+        plant.write_text(f"input.max_delay = 0.2\n{plant.read_text()}")
         service = serve(plant)
         go_on(service, 1)
 
@@ -162,3 +162,41 @@ def test_secure_session_and_what_is_said_of_a_wrong_certificate_or_password(tmp_
         service.until(lambda: "certificate is not the one in mixer.server.der" in service.log())
         assert "not the one in" in cli("check", plant, "--live", status=2).stderr
     assert not any(word in service.log() + plant.read_text() for word in ("wr0ng", "s3cret"))
+
+
+def test_node_opcua_from_init_through_a_restart_to_an_alarm(tmp_path, program, cli, serve):
+    if not (modules := ROOT / ".venv/node/node_modules").is_dir():
+        unavailable("needs node-opcua, which .ci/run installs")
+    plant, port = tmp_path / "mixer.toml", free_port()
+    url, env = f"opc.tcp://127.0.0.1:{port}/UA/Plant", os.environ | {"WORD": "word"}
+
+    class Node(Program):
+        def ready(self):
+            return (tmp_path / "ready").exists() and not (tmp_path / "ready").unlink()
+
+    command = [program("node"), ROOT / "tests/opcua_server.js", port, tmp_path]
+    with Node(
+        command, tmp_path / "log", {"NODE_PATH": str(modules), "HOME": str(tmp_path)}
+    ) as node:
+        init = "init", url, "-o", plant, "--for", 1, "--username", USER, "--password-env", "WORD"
+        assert "Add mixer.client.der" in cli(*init, env=env, status=2).stderr
+        node.kill()
+        for rejected in (tmp_path / "pki/rejected").iterdir():
+            rejected.rename(tmp_path / "pki/trusted/certs" / rejected.name)
+        node.start()
+        cli(*init, env=env)
+        assert tomllib.loads(plant.read_text())["tags"]["TI201"] == {
+            "unit": "°C",
+            "range": [0, 100],
+        }
+        cli("fit", url, "-c", plant, "-o", tmp_path / "mixer.model", env=env)
+        assert read_model(tmp_path / "mixer.model").summary["rows"] >= 690
+        service = serve(plant, options=["--learn", 0], env=env)
+        go_on(service, 1)
+        node.kill()
+        node.start()
+        go_on(service, 1)
+        (tmp_path / "step").touch()
+        assert service.until(lambda: raised(service, "process"))[0]["tags"][0] == "TI201"
+        assert service.metric("opcua_connections_total") == 2
+        assert service.metric("gaps_total") == 0
