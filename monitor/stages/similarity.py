@@ -21,7 +21,15 @@ from monitor.stages.process.wording import verdict_on
 if TYPE_CHECKING:
     from monitor.stages.process.reference import ReferenceAlarm
 
-_DEFERENCE = (1.5, 2.25, 1.5, 1.5, 1.5, 1.5)  # for each test; noise alone is often a little novel
+_DEFERENCE = (
+    1.5,
+    2.25,
+    1.5,
+    1.5,
+    1.5,
+    1.5,
+    1.5,
+)  # for each test; noise alone is often a little novel
 
 
 class SimilaritySettings(Settings):

@@ -44,7 +44,8 @@ def describe_tag(column: Floats) -> tuple[Usual, int]:
         return Usual(
             silences=_longest(missing), lowest=present[0], highest=present[0], constant=present[0]
         ), 0
-    dead = _dead_runs(lengths)
+    dead, extremes = _dead_runs(lengths), (present.min(), present.max())
+    died_at = present[np.cumsum(lengths) - 1][dead]
     present, lengths = present[np.repeat(~dead, lengths)], lengths[~dead]
     lowest, low, high, highest = np.quantile(present, [0.002, 0.4, 0.6, 0.998], method="nearest")
     # An end of its span is a resting place, unless that is where the tag mostly is.
@@ -58,8 +59,11 @@ def describe_tag(column: Floats) -> tuple[Usual, int]:
         longest = np.inf
     noise = float(np.median(np.abs(np.diff(present))))  # 0.95 sigma
     reach = max(_ABSURD * span, 10 * np.abs(present).max()) if span else np.nan
-    ends = zip((present.min(), present.max()), _STOPS, strict=True)
-    stops = (_stop(end, usual, span, lengths[held == end]) for end, usual in ends)
+    ends = zip(extremes, _STOPS, strict=True)
+    stops = (
+        end if end in died_at else _stop(end, usual, span, lengths[held == end])
+        for end, usual in ends
+    )
     runs = longest, max(longest, resting), _longest(missing)
     return Usual(*runs, lowest, highest, floor, ceiling, noise, reach, *stops), len(
         column
@@ -76,8 +80,9 @@ def is_switch(column: Floats) -> bool:
     """Whether a tag is a state or a set point: it keeps to a few values, and seldom changes."""
     present = column[~np.isnan(column)]
     counts = np.sort(np.unique(present, return_counts=True)[1])
-    few = len(counts) <= _FEWEST_CHANGES and counts[-2:].sum() >= 0.95 * len(present)
-    return bool(few and np.mean(present[1:] != present[:-1]) < 0.1)
+    changes = np.mean(present[1:] != present[:-1])
+    two = counts[-2:].sum() >= 0.95 * len(present)
+    return bool(len(counts) <= _FEWEST_CHANGES and changes < (0.1 if two else 0.01))
 
 
 def _dead_runs(lengths: Ints) -> Bools:

@@ -18,10 +18,12 @@ from monitor.methods.similarity import (
     BLOCKS,
     CREEP,
     DRIFT,
+    ERRATIC,
     FEW,
     JUMP,
     LEVEL,
     NOVELTY,
+    QUICK,
     RANGE,
     RESIDUAL,
     SHIFT,
@@ -40,12 +42,12 @@ SETTLE = 64  # samples before an upset may be handed over
 LONGEST = 1000  # samples after which it is a lasting state, settled or not
 SIGNIFICANT = 4.0  # times a signal's wander in the history
 
-_HOLD, _LASTING_HOLD = 0.5, 0.3  # of its size, under which a tag has returned
+_HOLD, _LASTING_HOLD = 0.5, 0.15  # of its size, under which a tag has returned
 _UNREST, _TREND = 2.0, 0.15  # what a settled tag may move: times its usual, or of its departure
 _LULL, _CLEARER = 3 * BLOCK, 1.5
 _FOLLOWS, _NEAR = 0.6, 0.3  # of a move that like conditions must imply, and may leave over
-_GROWTH = 2.0  # times what was last told, which is news
-_TAUGHT = 64  # samples after a notice whose rows enter the long memory
+_GROWTH, _FAR = 1.0, 1.5  # a further move by this share of the last told, or this far, is news
+_TAUGHT = 32  # samples after a notice whose rows enter the long memory
 _NOTICES = 3.0  # in the last `_LATELY` samples, on a plant that keeps moving
 _LATELY = 10_000
 _LOOK = 4 * BLOCK  # samples between looks at the lasting states
@@ -132,7 +134,7 @@ class Changes:
 
     def _take_exceedances(self, *, alarmed: bool) -> Iterator[News]:
         ratios = np.abs(self.signals.statistics) / self.limits.current
-        ratios[UNFAMILIAR + 1 :] *= self.count % BLOCK == 0
+        ratios[QUICK:] *= self.count % BLOCK == 0
         ratios[SUDDEN:] *= not (alarmed or self.upsets)
         largest, new = ratios.max(axis=0), []
         over = np.flatnonzero(largest > 1)
@@ -144,7 +146,7 @@ class Changes:
             old = self.lasting.get(j)
             if old and _has_returned(old, change, before, after):
                 self._start_anew(j, self._without(old, change), change.onset)
-                self.signals.waits[:SHIFT, j] = self.count + 2 * FEW
+                self.signals.waits[:QUICK, j] = self.count + 2 * FEW
                 yield self._end_lasting(old, "returned")
             elif test in (JUMP, SHIFT) and self._follows_the_others(change):
                 continue
@@ -154,7 +156,8 @@ class Changes:
             elif change.size * self.signals.statistics[test, j] > 0 and not (
                 old and old.signal == RANGE
             ):
-                self.limits.rises[test, j] += 0 if old else RISE
+                self.limits.rises[test, j] += 0 if old else 2 * RISE
+                self.limits.unit_rise[1] += 0 if old else UNIT_RISE
                 yield from self.announce(change)
         if new:
             yield from self._add_upsets(new)
@@ -169,6 +172,9 @@ class Changes:
             before = signals.of_samples(FEW)[:, j] if test == JUMP else signals.means[:2, j].copy()
             if (after[RESIDUAL] - before[RESIDUAL]) / statistic < 0.7:  # the others moved with it
                 signal = LEVEL
+        elif test == ERRATIC:
+            before, signal = signals.of_blocks(BLOCKS - 2, 2)[:, j], RANGE
+            after = before + statistic
         elif test == SHIFT:
             before, after = signals.of_blocks(10, 6)[:, j], signals.of_blocks(5)[:, j]
         elif test == SWING:
@@ -216,7 +222,9 @@ class Changes:
     def _add_upsets(self, new: list[Change]) -> Iterator[News]:
         """Tags that follow belong to the upset, unless far clearer, or sudden after a lull."""
         first, olds = new[0], self.upsets.values()
-        apart = first.test == JUMP and all(self.count - old.found >= _LULL for old in olds)
+        apart = first.test in (JUMP, ERRATIC) and all(
+            self.count - old.found >= _LULL for old in olds
+        )
         clearer = first.ratio > _CLEARER * max(
             (old.ratio for old in olds if not old.calm), default=0
         )
@@ -236,7 +244,7 @@ class Changes:
                 kind = "excused"
             elif not signals.absent[j] and self.count - change.found >= BLOCK // 2:
                 change.peak = max(change.peak, float(np.abs(signals.statistics[:SUDDEN, j]).max()))
-                now = latest[change.test > UNFAMILIAR][change.signal, j]
+                now = latest[change.test >= ERRATIC][change.signal, j]
                 change.calm = 0 if (now - change.base) / change.size > _HOLD else change.calm + 1
                 if change.calm >= self._calm_blocks:
                     self._end_upset(change)
@@ -297,7 +305,16 @@ class Changes:
             change = replace(change, signal=LEVEL, base=float(now[LEVEL, j]) - change.size)
         self._allow_for(change, change.size - (old.size if old and old.signal != RANGE else 0))
         change.found, change.calm, self.lasting[j] = self.count, 0, change
-        if not (old and old.signal == change.signal and 0 < change.size / old.peak < _GROWTH):
+        if not (
+            old
+            and old.signal == change.signal
+            and abs(change.size - old.peak) < min(_GROWTH * abs(old.peak), _FAR)
+        ):
+            if old and old.test >= SUDDEN and abs(change.size) > abs(old.peak):
+                # It has gone on, so it was no nuisance, and the next should be told as soon.
+                self.limits.rises[SUDDEN:, j] = np.maximum(
+                    self.limits.rises[SUDDEN:, j] - 2 * RISE, 0
+                )
             change.peak = change.size
             yield News("lasting", (replace(change),))
         else:
@@ -345,7 +362,7 @@ class Changes:
             np.empty(len(means[0])),
         )
         novelty(self.memory, levels, 0, 0, self.memory.fitted, outside)
-        change.calm = change.calm + 1 if outside[j] / change.size < _LASTING_HOLD else 0
+        change.calm = change.calm + 1 if outside[j] / change.size < _HOLD / 2 else 0
         return change.calm * _LOOK >= SPANS[DRIFT] and age > LONGEST / 2
 
     def _lately(self) -> float:

@@ -6,20 +6,23 @@ import numpy as np
 
 from monitor.core.arrays import Floats, Ints
 from monitor.methods.multivariate import FOLDS
+from monitor.methods.multivariate.cusum import correlation_time
 from monitor.methods.multivariate.repeats import is_switch, while_alive
-from monitor.methods.similarity import BLOCK, CREEP, FEW, JUMP, SHIFT, SUDDEN, TESTS
+from monitor.methods.similarity import BLOCK, CREEP, ERRATIC, FEW, JUMP, SHIFT, SUDDEN, TESTS
 from monitor.methods.similarity.limits import EVERY, Limits, fade
 from monitor.methods.similarity.memory import FITTED, Memory, Singles
 from monitor.methods.similarity.signals import Relations, Signals, follow
 
 # In units of a tag's spread, for each test. No fitted limit is under its floor, since a smaller
 # change is not worth an operator's time on a plant that moves.
-_FLOORS = (1.0, 1.0, 1.0, 2.0, 0.7, 0.7)
-_CAUTION = (1.0, 1.3, 1.3, 1.0, 1.0, 1.0)
+_FLOORS = (1.0, 1.0, 1.5, 1.0, 2.0, 0.8, 0.8)
+_CAUTION = (1.0, 1.3, 1.0, 1.3, 1.0, 1.0, 1.0)
 _MARGIN = 1.2
 _STRETCHES_OVER = 0.1  # of the history's stretches, shared among all tags, may exceed a limit
 _CEILING = 2.5  # a fault in the history raises no limit beyond this, or twice the usual peak
 _CREEP = 1.0
+_MANY, _CROWDING = 12, 0.2  # more tags have more chances to alarm: limits grow by this power
+_WANDER = 2.0  # widens a limit for each part of the history that a tag's correlation time takes
 _STEPS = 1.5  # of a rounded reading, or a state, that are no change
 _SWITCH = 5.0  # times the sudden limits, for a tag that sets a condition and is no symptom
 _RIDGE = 0.01
@@ -59,7 +62,10 @@ def learn(values: Floats, columns: Ints) -> Learned:
     unset = np.full((len(TESTS), len(columns)), 1e-9)
     relations = Relations(columns, centre, scale, regression, unset, np.zeros(len(columns)))
     peaks, spread = _peaks(values, relations, Memory.holding(rows, stamps))
-    limits = np.maximum(_limits(peaks), _STEPS * steps / scale)
+    # Of a tag that wanders, a short history has seen only part of the range.
+    slowness = np.array([correlation_time(column) for column in levels.T]) / len(usable)
+    floors = np.outer(_FLOORS, 1 + _WANDER * slowness)
+    limits = np.maximum(_limits(peaks, floors), _STEPS * steps / scale)
     switches = np.array([is_switch(values[:, j]) for j in columns])
     limits[:SUDDEN, switches] *= _SWITCH
     signals = np.stack([levels, levels @ regression], axis=1)
@@ -145,12 +151,14 @@ def _peaks(values: Floats, relations: Relations, memory: Memory) -> tuple[Floats
     return np.array(peaks), np.quantile(spreads, 0.9, axis=0)
 
 
-def _limits(peaks: Floats) -> Floats:
+def _limits(peaks: Floats, floors: Floats) -> Floats:
     stretches, _, size = peaks.shape
     usual, rare = np.quantile(peaks, [0.8, 1 - _STRETCHES_OVER / size], axis=0)
     limits = np.minimum(_MARGIN * (1 + stretches**-0.5) * rare, np.maximum(_CEILING, 2 * usual))
     limits[CREEP] = np.minimum(limits[CREEP], _CREEP)
-    return np.asarray(np.maximum(limits, np.array(_FLOORS)[:, None]) * np.array(_CAUTION)[:, None])
+    caution = np.array(_CAUTION) * max(size / _MANY, 1.0) ** _CROWDING
+    caution[ERRATIC] = 1.0  # which noise does not reach, in any number of tags
+    return np.asarray(np.maximum(limits, floors) * caution[:, None])
 
 
 def _swing(levels: Floats) -> Floats:

@@ -21,7 +21,7 @@ EVERY = 128  # samples between revisions
 RISE, UNIT_RISE = np.log(1.3), np.log(1.05)
 
 _SHARED = 0.5  # of the rises of a tag's sudden tests, which holds for each of them
-_SPREADS = (1.0, 2.0, 2.0, 2.0, 0.5, 0.5)  # for each test
+_SPREADS = (1.0, 2.0, 2.0, 2.0, 2.0, 0.5, 0.5)  # for each test
 _RECURRING = 1.0
 _SLOWLY, _SOON = np.exp(-EVERY / 8000), np.exp(-EVERY / 3000)
 _LAG = 4  # blocks
@@ -35,7 +35,7 @@ class Limits(NamedTuple):
     rises: Floats
     """For each test, the logarithm of what its alarms have multiplied the limit by."""
     unit_rise: Floats
-    """The same for the unit's upsets, in an array of one."""
+    """The same for all of the unit's upsets, and for its slow changes."""
     upsets: Floats
     """The sizes of the largest and the second largest recent upset."""
     spread: Floats
@@ -44,7 +44,7 @@ class Limits(NamedTuple):
     def fresh(cls, fitted: Floats) -> "Limits":
         size = fitted.shape[1]
         return cls(
-            fitted.copy(), np.zeros(fitted.shape), np.zeros(1), np.zeros((2, size)), np.zeros(size)
+            fitted.copy(), np.zeros(fitted.shape), np.zeros(2), np.zeros((2, size)), np.zeros(size)
         )
 
     def count_upset(self, j: int, size: float) -> None:
@@ -60,15 +60,16 @@ def revise(limits: Limits, fitted: Floats, usual_spread: Floats) -> None:
         for test in range(len(fitted)):
             rise, least = limits.rises[test, j], _SPREADS[test] * excess
             if test < SUDDEN:
-                rise = max(rise, shared) + limits.unit_rise[0]
+                rise = max(rise, shared)
                 least = max(least, _RECURRING * limits.upsets[1, j])
+            rise += limits.unit_rise[int(test >= SUDDEN)]
             limits.current[test, j] = max(fitted[test, j] * np.exp(rise), least)
 
 
 @kernel
 def fade(limits: Limits, blocks: Floats, last: int) -> None:
     """Let `EVERY` samples pass, which end with block `last`."""
-    limits.unit_rise[0] *= _SOON
+    limits.unit_rise[:] *= _SOON
     moves = np.empty(BLOCKS - _LAG)
     for j in range(len(limits.spread)):
         for test in range(len(limits.rises)):

@@ -11,10 +11,12 @@ from monitor.methods.similarity import (
     BLOCKS,
     CREEP,
     DRIFT,
+    ERRATIC,
     FEW,
     JUMP,
     LEVEL,
     NOVELTY,
+    QUICK,
     RANGE,
     RESIDUAL,
     SHIFT,
@@ -117,7 +119,7 @@ def follow(
         seen = _take(values[row], model, state, now)
         _jump(state, now)
         _unfamiliar(state, memory, limits.current[UNFAMILIAR], now, outside)
-        levels, tests = state.samples[now % (2 * FEW), LEVEL], UNFAMILIAR + 1
+        levels, tests = state.samples[now % (2 * FEW), LEVEL], QUICK
         if seen and now % _REMEMBER == 0:
             slot = long + now // _REMEMBER % LATEST
             memory.stamps[slot] = now
@@ -192,7 +194,7 @@ def _resume(state: Signals, j: int, now: int, first: bool) -> None:
         if first:
             state.means[signal, j] = value
     state.blocks[:, RANGE:, j] = state.samples[:, 2, j] = 0.0
-    for test in (JUMP, SHIFT, SWING, DRIFT):
+    for test in (JUMP, ERRATIC, SHIFT, SWING, DRIFT):
         state.waits[test, j] = max(state.waits[test, j], now + SPANS[test])
     state.waits[DRIFT, j] = now + SPANS[DRIFT] + 8 * BLOCK
 
@@ -216,7 +218,7 @@ def _jump(state: Signals, now: int) -> None:
     a, b, c, d, e = _window(now)
     p, q, r, s, t = _window(now + FEW)
     for j in range(samples.shape[2]):
-        low, high = np.inf, -np.inf
+        low, high, astride = np.inf, -np.inf, 0.0
         for k in range(2):
             new = (
                 samples[a, k, j],
@@ -234,7 +236,30 @@ def _jump(state: Signals, now: int) -> None:
             )
             low, high = min(low, min(new) - max(old)), max(high, max(new) - min(old))
             state.means[k, j] += _limited(old[0] - state.means[k, j]) / 30
+            if k == LEVEL:
+                astride = min(min(old) - min(new), max(new) - max(old))
         state.statistics[JUMP, j] = agreed(low, high)
+        state.statistics[ERRATIC, j] = (
+            min(_erratic(samples, j, now), 3 * astride) if astride > 0 else 0.0
+        )
+
+
+@inlined
+def _erratic(samples: Floats, j: int, now: int) -> float:
+    """Return how far most of the latest samples lie outside those before."""
+    new, old = _window(now), _window(now + FEW)
+    largest = second = third = 0.0
+    for at in new:
+        beyond = np.inf
+        for k in range(2):
+            low, high = np.inf, -np.inf
+            for before in old:
+                low, high = min(low, samples[before, k, j]), max(high, samples[before, k, j])
+            beyond = min(beyond, max(low - samples[at, k, j], samples[at, k, j] - high))
+        third = max(third, min(second, beyond))
+        second = max(second, min(largest, beyond))
+        largest = max(largest, beyond)
+    return third
 
 
 @inlined
