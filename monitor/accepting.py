@@ -9,6 +9,7 @@ from monitor.core.errors import InputError
 from monitor.core.samples import Samples
 from monitor.core.stored import Tree
 from monitor.core.times import iso
+from monitor.methods.multivariate.cusum import correlation_time
 from monitor.methods.multivariate.operating_points import CLEAR, distances, metric_of, unexplained
 from monitor.model import Model
 from monitor.stages.operation import RUNNING, Operation
@@ -20,6 +21,7 @@ FEWEST_ROWS = 20
 MOST_POINTS = 20
 
 _USUAL = 2.5  # standard deviations within which a moving plant's history explains a tag
+_CHANCE = 4.0  # standard errors
 _SAME = 0.5  # standard deviations between two points that are one
 _HEADROOM = 2.0  # times what a chart reaches in a short stretch of noisier operation
 
@@ -69,7 +71,10 @@ def _add_point(process: ProcessModel, learned: Tree, values: Floats) -> Floats:
     reference, metric = process.reference, metric_of(process.reference.precision)
     scaled = np.ma.masked_invalid((values[:, reference.columns] - reference.mean) / reference.scale)
     offset = np.ma.filled(scaled.mean(axis=0), 0.0)
-    if not process.trusted:  # most of where such a plant stands is chance, and known already
+    if process.trusted:  # what is only the error of so short a mean would alarm for ever
+        times = [correlation_time(column) for column in np.ma.filled(scaled - offset, 0.0).T]
+        offset = unexplained(offset, metric, _CHANCE * np.sqrt(np.median(times) / len(values)))
+    else:  # most of where such a plant stands is chance, and known already
         offset = unexplained(offset, metric, _USUAL)
         offset *= distances(offset, metric) >= CLEAR / 2
     fitted = {"offsets": np.zeros((1, len(offset))), "widths": np.ones((1, len(process.charts)))}

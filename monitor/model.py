@@ -1,12 +1,11 @@
 """A model: what was learned from normal operation, with the settings it was learned under."""
 
-import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from monitor.core.errors import InputError, SettingError, listing
-from monitor.core.stored import Tree, pack, unpack
+from monitor.core.stored import Tree, digest, pack, unpack
 from monitor.plant import Plant
 from monitor.renaming import is_same_setting, renamed_data, renamed_settings, renames
 from monitor.stages.base import Stage
@@ -49,7 +48,7 @@ class Model:
     @cached_property
     def digest(self) -> str:
         normal = {key: part for key, part in self.learned.items() if key != KNOWN}
-        return hashlib.sha256(pack(normal)).hexdigest()[:16]
+        return digest(normal)
 
     def renamed(self, plant: Plant) -> "Model":
         """Return this model, with the new names of the tags that the plant has renamed."""

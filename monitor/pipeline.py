@@ -83,6 +83,7 @@ class Pipeline:
             from monitor.alarms.recognition import Recognition
 
             self.alarms.active.recognition = Recognition(plant, model.learned, self.alarms.active)
+        self.alarms.active.model = model.digest if model else None
         self.recent = RingBuffer(plant.inputs, MEMORY)
         self.count = 0
         """The samples so far."""

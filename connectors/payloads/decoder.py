@@ -56,6 +56,8 @@ class Decoder:
         fixed set."""
         self.requests: list[tuple[str, bytes]] = []
         """Topics and payloads that the caller should publish once, at QoS 0, and remove."""
+        self.late: list[Part] = []
+        """What came too late to be judged, between the last two calls of `take`."""
         self.notices = notices = Notices()
         """What the caller should tell people."""
         self._plant, self._settings = plant, plant.input
@@ -117,6 +119,7 @@ class Decoder:
     def take(self) -> Samples:
         """Remove and return the finished samples, which may be none."""
         samples = self._collector.take()
+        self.late, self._timeline.late = self._timeline.late, []
         if len(samples):
             values = samples.values
             odd = np.abs(values) >= HUGE
@@ -242,7 +245,9 @@ class Decoder:
             if (column := self._identity.owned(update.source, reading.name)) is not None:
                 time = reading.time or message.received
                 self._reject("late", "It has historical values, from before the last sample.")
-                part = Part("piece", time, [column], [math.nan], None, update.source)
+                value = self._identity.number(reading.value, column)
+                part = Part("piece", time, [column], [value], None, update.source)
+                self._timeline.late.append(part)
                 self._timeline.note_backfill(part, fewest=1)
 
     def _is_wanted(self, source: str, name: str) -> bool:

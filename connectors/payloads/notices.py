@@ -23,7 +23,7 @@ Kind = Literal["backfill", "queue", "new_tags", "vanished_tags", "moved_tags", "
 
 _WORDS = {
     "backfill": "{count:,} readings from {first} to {last} came on {sources} too late, "
-    "after newer ones had been judged, and are left out. Replay that time from the historian "
+    "after newer ones had been judged, and are only archived. Replay that time from `history` "
     "to have it judged. If the source is always so late, raise input.max_delay.",
     "queue": "{count:,} messages with no time came at once on {sources}, as from a queue after an "
     "outage. Their true times are lost, and those that share a sample count as one. Have the "

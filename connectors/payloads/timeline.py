@@ -50,6 +50,8 @@ class Timeline:
         self._notices, self._reject = notices, reject
         self._delay = round(plant.input.max_delay * SECOND)
         self.last: int | None = None
+        self.late: list[Part] = []
+        """What came too late to be judged. The decoder takes it away."""
         self._received = 0
         self._support = 0  # the times accepted since the last jump
         self._step = 0  # the step of a stream that is far slower than its period says
@@ -94,6 +96,7 @@ class Timeline:
             self._support += 1
         elif part.role == "piece" and part.time <= self._collector.closed:
             self._reject("late", f"The sample at {iso(part.time)} was finished without it.")
+            self.late.append(part)
             if self.last - part.time > self.leap + self._delay:
                 self.note_backfill(part)
         self._remember(part)
@@ -130,6 +133,7 @@ class Timeline:
             self._reject("future", f"Its time, {iso(part.time)}, is years ahead.")
         elif counted:
             self._reject("late", f"Its time, {iso(part.time)}, is before the last sample's.")
+            self.late.append(part)
             self.note_backfill(part)
         self._keep(Held(part, received, counted))
         room = max(MOST_HELD, MANY * len(self._collector.assembler.tags))
@@ -222,6 +226,7 @@ class Timeline:
                 self._collector.add(part._replace(role="standing"), self._received)
             elif not counted:
                 self._reject("late", f"An earlier time, {iso(part.time)}, was past.")
+                self.late.append(part)
                 self.note_backfill(part)
 
     def tick(self, now: int) -> None:

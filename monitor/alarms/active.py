@@ -63,6 +63,8 @@ class ActiveAlarms:
         self.shelved: dict[str, int] = {}  # key: until when
         self.out_of_service: list[str] = []  # keys and tags
         self.events: list[Event] = []
+        self.model: str | None = None
+        """The id by which events name the model."""
         self.now = 0
         self.sample = 0
         self.recognition: Recognition | None = None
@@ -215,6 +217,7 @@ class ActiveAlarms:
             stages=tuple(alarm.stages),
             sample=self.sample,
             details=alarm.details if details is None else as_json(details),
+            model=self.model,
         )
         self.events.append(event)
 

@@ -5,6 +5,7 @@ Layout: the magic bytes, the format version, the JSON's length and a CRC-32 of a
 stands as {"$array": [dtype, shape, offset]}.
 """
 
+import hashlib
 import json
 import math
 import struct
@@ -24,7 +25,7 @@ _MAGIC = b"plantwatch\n"
 _HEADER = struct.Struct(f"<{len(_MAGIC)}sIII")
 
 
-def pack(tree: Tree) -> bytes:
+def pack(tree: Tree, version: int | None = None) -> bytes:
     arrays = bytearray()
 
     def encode(value: object) -> object:
@@ -38,7 +39,12 @@ def pack(tree: Tree) -> bytes:
 
     text = json.dumps(tree, default=encode, separators=(",", ":")).encode()
     body = text + arrays
-    return _HEADER.pack(_MAGIC, FORMAT, len(text), zlib.crc32(body)) + body
+    return _HEADER.pack(_MAGIC, version or FORMAT, len(text), zlib.crc32(body)) + body
+
+
+def digest(tree: Tree) -> str:
+    """Name what a tree holds, in a way that no later format changes."""
+    return hashlib.sha256(pack(tree, 1)).hexdigest()[:16]
 
 
 def unpack(data: bytes) -> Tree:

@@ -35,6 +35,7 @@ def fit(
     until: str | datetime | None = None,
     reading: Mapping[str, Any] | None = None,
     report: PathLike | None = None,
+    known: PathLike | None = None,
     progress: Progress | None = None,
 ) -> Model:
     """Learn normal operation from files, and write the model to `output` if that is given.
@@ -42,13 +43,15 @@ def fit(
     In place of files, `data` may be the URL of an OPC UA server that keeps a history.
     `reading` holds `timezone` and keys of the [input] table, and overrides the plant file.
     `report` names an HTML file in which to show what was learned and what was left out.
+    `known` names a log of faults, with start, end and name, to learn apart from normal operation.
     """
-    check_report(report, [*data_paths(data), plant, output])
+    check_report(report, [*data_paths(data), plant, output, known])
     file = read_plant(Path(plant)) if plant else None
     with blaming(file.path if file else None):
         url, paths = address_in(data), data_paths(data)
         name = (Path(output).stem if output else "unit") if url else paths[0].stem
         unit = with_reading(file.plant if file else Plant(name=name), reading)
+        table = None
         if url:
             from plantwatch.api.server_history import server_history
 
@@ -61,7 +64,12 @@ def fit(
             chosen = chosen_blocks(table, selection, progress)
             samples = Samples.join([block.select(unit.inputs) for _, block in chosen])
             summary = table.summary()
-        model = fit_model(unit, samples)
+        if known:
+            from plantwatch.api.known import fit_knowing
+
+            model = fit_knowing(unit, samples, known, table)
+        else:
+            model = fit_model(unit, samples)
     model.summary["input"] = summary
     if output:
         write_model(model, Path(output))

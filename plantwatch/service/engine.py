@@ -231,7 +231,9 @@ class Engine:
     def _judge(self, arrival: int) -> list[Outcome]:
         """Run the samples that are finished, and then tell what the decoder has noticed."""
         outcomes = []
-        if len(samples := self.decoder.take()):
+        samples = self.decoder.take()
+        self.recorder.add_late(self.decoder.late, samples.tags)
+        if len(samples):
             self.heard, self.rejection = arrival, ""
             outcomes = list(self._update(samples))
             self._idle_since = time.time_ns()

@@ -118,7 +118,7 @@ def unsaved_rows(unfiled: Unfiled) -> Samples:
     """Decode the journal as the service does, or will. These rows have no scores yet."""
     if not (data := unfiled.saved.get("input")) or not (reading := unpack(data))["archive"]:
         return rows.NO_ROWS
-    decoder = Decoder(Plant.parse(reading["plant"]), reading["topics"])
+    decoder = Decoder(plant := Plant.parse(reading["plant"]), reading["topics"])
     if state := unfiled.saved.get("service"):
         decoder.restore(unpack(state)["decoder"])
     for message in unfiled.messages():
@@ -130,7 +130,8 @@ def unsaved_rows(unfiled: Unfiled) -> Samples:
     samples = decoder.take()
     unknown = np.full(len(samples), np.nan)
     found = [Recorded(samples, (rows.ABNORMAL,), np.empty((0, len(samples))), unknown)]
-    return as_rows(found)
+    late = [_late(decoder.late, samples.tags, plant)] if decoder.late else []
+    return as_rows(found + late)
 
 
 def _late(parts: Sequence[Part], tags: tuple[str, ...], plant: Plant) -> Recorded:

@@ -310,11 +310,6 @@ class Changes:
             and old.signal == change.signal
             and abs(change.size - old.peak) < min(_GROWTH * abs(old.peak), _FAR)
         ):
-            if old and old.test >= SUDDEN and abs(change.size) > abs(old.peak):
-                # It has gone on, so it was no nuisance, and the next should be told as soon.
-                self.limits.rises[SUDDEN:, j] = np.maximum(
-                    self.limits.rises[SUDDEN:, j] - 2 * RISE, 0
-                )
             change.peak = change.size
             yield News("lasting", (replace(change),))
         else:

@@ -20,6 +20,10 @@ def command(
     with_aids: Annotated[
         bool, typer.Option("--aids", help="Also show which tags carry the variation, and how.")
     ] = False,
+    known: Annotated[
+        Path | None,
+        typer.Option(help="A log of faults to know again: start, end, name and perhaps note."),
+    ] = None,
     report: options.Report = None,
     rows: options.Rows = None,
     since: options.Since = None,
@@ -48,6 +52,7 @@ def command(
             until=until,
             reading=given,
             report=report,
+            known=known,
             progress=moved,
         )
     found = aids(model) if with_aids else None

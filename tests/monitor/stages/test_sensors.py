@@ -93,3 +93,43 @@ def test_pump_may_rest_at_its_stop_for_any_time_but_not_elsewhere():
     model = fit_model(Plant(stages={"sensors": {}}), history)
     found = Pipeline(model.plant, model).update(stream).events
     assert [event.sample for event in found if event.kind == "raised"] == [34]
+
+
+def alone(history, stream):
+    model = fit_model(Plant(sample_period=1, stages={"sensors": {}}), history)
+    found = Pipeline(model.plant, model).update(stream).events
+    return model.summary["warnings"], [event for event in found if event.kind == "raised"]
+
+
+def test_tag_that_was_constant_and_then_switches_is_reported_once():
+    history, stream = small_plant_data(500, 1), small_plant_data(900, 2)
+    history.values[:, 0], stream.values[:, 0] = 5.0, 5.0 + (np.arange(900) % 100 >= 50)
+    (event,) = alone(history, stream)[1]
+    assert (event.alarm, event.category, event.sample) == ("drift:F1", "drift", 52)
+    assert "was constant at 5 in the history, and has moved to 6" in event.message
+
+
+def test_sensor_that_was_dead_in_the_history_is_named_and_earns_no_patience():
+    history, stream = small_plant_data(2000, 1), small_plant_data(200, 2)
+    history.values[500:1700, 0] = stream.values[100:, 0] = 10.0
+    warnings, events = alone(history, stream)
+    assert "dead, or at rest, for much of the history: F1 (60%)" in warnings[0]
+    assert [event.alarm for event in events] == ["frozen:F1"]
+
+
+def test_rounded_and_interpolated_readings_that_stand_still_are_not_frozen():
+    history, stream = small_plant_data(3000, 1), small_plant_data(3000, 2)
+    for samples in (history, stream):
+        samples.values[:, 0] = samples.values[:, 0].round(1) // 0.2 * 0.2
+        samples.values[:, 1] = np.interp(
+            np.arange(3000), np.arange(0, 3000, 100), samples.values[::100, 1]
+        )
+    stream.values[1000:1200, 0], stream.values[1000:1100, 1] = 9.8, stream.values[1000, 1]
+    assert alone(history, stream)[1] == []
+
+
+def test_only_a_reading_that_no_process_could_give_is_out_of_range():
+    history, stream = small_plant_data(1000, 1), small_plant_data(200, 2)
+    stream.values[100:, 5] += 300  # a hundred spans
+    stream.values[100:, 6] += 1e6
+    assert [event.alarm for event in alone(history, stream)[1]] == ["range:T2"]

@@ -101,3 +101,20 @@ def test_archive_that_cannot_be_written_raises_an_alarm_and_the_watch_goes_on(
     assert export("-u", "a/1", "--from", moments[0], "--until", moments[1])["rows"] == 20
     assert "There are a/1 and b" in export(status=2)
     assert "runs from 2023-11-14T22:13:20Z" in export("-u", "a/1", "--from", "2030-01-01", status=2)
+
+
+def test_late_samples_are_archived_in_their_place(tmp_path, broker, serve, cli):
+    service, output = serve(write_plant(tmp_path, broker)), tmp_path / "out.parquet"
+    sent = [row | {"F1": row["timestamp"] % 97} for row in rows(0, 200)]
+    broker.publish("in/mixer", sent[:50] + sent[70:150] + sent[50:70] + sent[150:] + sent[55:58])
+    service.until(lambda: service.metric("messages_total") == 203)
+    assert service.metric("samples_total") == 180
+
+    def exported(*words):
+        cli("history", "--state", service.state, "-o", output, *words)
+        return parquet.read_table(output)["F1"].to_pylist()
+
+    assert exported() == [row["F1"] for row in sent]
+    service.stop()
+    assert exported() == [row["F1"] for row in sent]
+    assert exported("--no-late") == [row["F1"] for row in sent[:50] + sent[70:]]

@@ -1,4 +1,5 @@
 import json
+from itertools import groupby
 
 import numpy as np
 import pytest
@@ -81,6 +82,9 @@ def test_accepted_normal_is_quiet_like_the_old_faults_in_both_are_caught_and_und
     plant.ctl("rollback", "--by", "Ann")
     assert plant.versions() == ["FILE", "accepted"]
     assert plant.run(100, ELSEWHERE)[0]["tags"][0] == "T1"
+    ids = [one["model"] for one in plant.service.get("models")["models"]]
+    named = [event["model"] for event in plant.events()[::-1]]
+    assert [model for model, _ in groupby(named)] == [ids[0], ids[1], ids[0]]
     audit = [(e["kind"], e["details"]["by"]) for e in plant.service.get("audit")["events"]]
     assert audit == [("rolled_back", "Ann"), ("accepted", "Kim")]
 

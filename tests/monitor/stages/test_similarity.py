@@ -1,0 +1,195 @@
+import numpy as np
+import pytest
+
+from monitor.core.samples import Samples
+from monitor.fitting import fit_model
+from monitor.pipeline import Pipeline
+from monitor.plant import Plant
+from tests.monitor.contract import StageContract, assert_same, run
+from tests.monitor.plants import MOVING_TAGS, moving_plant_data
+
+PLANT = Plant(sample_period=1, tags={tag: {"unit": "K"} for tag in MOVING_TAGS})
+EXHAUST, BEARING, AMBIENT = map(MOVING_TAGS.index, ("exhaust", "bearing", "ambient"))
+
+
+class TestAlone(StageContract):
+    stages = {"similarity": {}}
+
+
+class TestDefaults(StageContract):
+    stages = None
+
+
+@pytest.fixture(scope="module")
+def model():
+    return fit_model(PLANT, moving_plant_data(12_000, 1))
+
+
+def events(model, samples):
+    outcome = Pipeline(model.plant, model).update(samples)
+    assert outcome.failures == []
+    return outcome.events
+
+
+def course(found):
+    return [(event.kind, event.alarm) for event in found]
+
+
+def test_fit_says_that_the_plant_moves_and_sets_no_fixed_limits(model):
+    reference = model.summary["reference"][""]
+    assert not reference["trusted"]
+    assert "cpc, dynamic and cusum raise no alarm" in reference["message"]
+    assert model.summary["left_out"] == []
+    pipeline = Pipeline(model.plant, model)
+    columns = dict(
+        zip(pipeline.columns, pipeline.update(moving_plant_data(50, 2)).table, strict=True)
+    )
+    assert np.isfinite(columns["cpc.t2"]).all()
+    assert np.isnan(columns["cpc.limit"]).all()
+
+
+def test_loads_and_weather_raise_next_to_nothing(model):
+    found = events(model, moving_plant_data(20_000, 2))
+    assert sum(event.kind == "raised" and event.category == "process" for event in found) <= 1
+    assert sum(event.kind != "cleared" for event in found) <= 5
+
+
+def test_step_is_an_alarm_then_a_notice_that_stands_until_the_tag_returns(model):
+    stream = moving_plant_data(2500, 3)
+    stream.values[500:2200, BEARING] += 10
+    found = events(model, stream)
+    assert course(found) == [
+        ("raised", "process"),
+        ("raised", "drift:bearing"),
+        ("cleared", "process"),
+        ("cleared", "drift:bearing"),
+    ]
+    assert [event.sample for event in found] == pytest.approx([504, 570, 570, 2204], abs=8)
+    notice = found[1]
+    assert (notice.category, notice.priority, notice.details["direction"]) == ("drift", "low", "up")
+    assert notice.message == "bearing has stayed 10 K above its former level since 22:21 UTC."
+    assert found[2].message.startswith("Handed over to drift alarms")
+
+
+def test_value_in_its_range_but_off_a_curved_relation_is_found(model):
+    stream = moving_plant_data(1500, 3)
+    stream.values[500:, EXHAUST] = 404 + stream.values[500:, EXHAUST] / 1000  # right at mid load
+    assert any(event.tags[0] == "exhaust" for event in events(model, stream))
+
+
+def test_creep_is_a_notice_and_no_upset_and_is_told_again_as_it_grows(model):
+    stream = moving_plant_data(6000, 3)
+    stream.values[:, BEARING] -= np.arange(6000) / 300
+    found = [event for event in events(model, stream) if event.tags[0] == "bearing"]
+    assert {event.alarm for event in found} == {"drift:bearing"}
+    sizes = [event.details["departure"] for event in found if event.kind != "cleared"]
+    assert len(sizes) > 1
+    assert max(sizes) < 0
+
+
+def test_upset_that_is_still_unfolding_is_not_handed_over(model):
+    stream = moving_plant_data(1500, 3)
+    stream.values[500:, BEARING] += 8 + np.minimum(np.arange(1000), 400) / 4
+    found = events(model, stream)
+    assert course(found) == [
+        ("raised", "process"),
+        ("raised", "drift:bearing"),
+        ("cleared", "process"),
+    ]
+    assert found[1].sample > 900
+
+
+@pytest.mark.parametrize(("column", "at"), [(AMBIENT, 540), (AMBIENT, 900), (BEARING, 900)])
+def test_standing_alarm_hides_no_later_fault(model, column, at):
+    stream = moving_plant_data(1000, 3)
+    stream.values[500:, BEARING] += 10
+    stream.values[at:, column] += 12
+    news = [e for e in events(model, stream) if e.kind != "cleared" and e.category == "process"]
+    assert [(e.sample, e.tags[0]) for e in news] == [
+        (504, "bearing"),
+        (at + 4, MOVING_TAGS[column]),
+    ]
+
+
+def test_fault_that_came_and_went_is_caught_again(model):
+    stream = moving_plant_data(3000, 3)
+    for start in (500, 1000, 2000):
+        stream.values[start : start + 200, BEARING] += 10 + start / 250
+    raised = [e.sample for e in events(model, stream) if (e.kind, e.alarm) == ("raised", "process")]
+    assert raised == [504, 1004, 2004]
+
+
+def test_tag_that_turns_erratic_is_caught(model):
+    stream = moving_plant_data(700, 3)
+    stream.values[500:530, BEARING] += 10 * np.resize([1, 1, -1], 30)
+    assert [(e.kind, e.tags[0], e.sample // 10) for e in events(model, stream)][0] == (
+        "raised",
+        "bearing",
+        50,
+    )
+
+
+def test_nuisance_that_keeps_coming_raises_its_own_limit_and_says_so(model):
+    stream = moving_plant_data(6000, 3)
+    stream.values[np.arange(6000) % 200 >= 185, BEARING] += 10
+    stream.values[5700:5750, AMBIENT] += 12
+    pipeline = Pipeline(model.plant, model)
+    raised = [event for event in pipeline.update(stream).events if event.kind == "raised"]
+    assert 2 <= sum(event.tags[0] == "bearing" for event in raised) <= 8  # of 30
+    assert any(event.tags[0] == "ambient" and event.sample == 5704 for event in raised)
+    assert "bearing" in pipeline.summary()["similarity"]["raised_limits"]
+
+
+@pytest.mark.parametrize("tag", MOVING_TAGS[:5])
+def test_smallest_step_that_fit_reports_is_about_the_one_caught(model, tag):
+    def caught(times):
+        stream, step = moving_plant_data(700, 3), model.summary["smallest_steps"][tag]["step"]
+        stream.values[600:, MOVING_TAGS.index(tag)] += times * step
+        return any(event.category == "process" for event in events(model, stream))
+
+    assert caught(1.5)
+    assert not caught(0.5)
+
+
+def eventful(seed):
+    """Steps, ramps, bursts, missing stretches and gaps in time, all at random."""
+    rng, stream = np.random.default_rng(seed), moving_plant_data(2500, seed)
+    for _ in range(10):
+        start, length, column = rng.integers(2400), rng.choice([3, 20, 90, 400]), rng.integers(5)
+        shape = [np.ones(length), np.linspace(0, 2, length), rng.normal(size=length), [np.nan]]
+        size = rng.normal() * 4 * stream.values[:200, column].std()
+        part = stream.values[start : start + length, column]
+        part += size * np.resize(shape[rng.integers(4)], len(part))
+    stream.values[rng.integers(2400) :][:30] = np.nan
+    stream.times[rng.integers(2400) :] += 10**12
+    return stream
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_events_depend_on_neither_blocks_nor_restarts(model, seed):
+    stream, rng = eventful(seed), np.random.default_rng(seed)
+    pipeline, parts = Pipeline(model.plant, model), []
+    for rows in np.split(
+        np.arange(2500), np.sort(rng.choice(np.arange(1, 2500), 12, replace=False))
+    ):
+        parts.append(run(pipeline, stream[rows[0] : rows[-1] + 1], rng.choice([1, 5, 64])))
+        state, pipeline = pipeline.save(), Pipeline(model.plant, model)
+        assert pipeline.restore(state) == []
+    pieces = (
+        sum((part[0] for part in parts), []),
+        *(np.hstack([part[k] for part in parts]) for k in (1, 2)),
+    )
+    assert len(pieces[0]) > 4
+    assert_same(pieces, run(Pipeline(model.plant, model), stream, 4096))
+
+
+def test_data_with_no_clock_is_told_in_rows():
+    history, stream = (moving_plant_data(rows, seed) for rows, seed in ((4000, 1), (600, 3)))
+    history, stream = (
+        Samples(s.tags, np.arange(len(s)) * 10**9, s.values) for s in (history, stream)
+    )
+    stream.values[500:520, BEARING] += 10
+    model = fit_model(Plant(), history)
+    raised, cleared = Pipeline(model.plant, model, timed=False).update(stream).events
+    assert raised.message.endswith("since row 500.")
+    assert " rows. It was" in cleared.message
