@@ -3,12 +3,16 @@
 A kernel works row by row, so its results are the same to the last bit however the stream is cut
 into blocks. BLAS gives no such promise.
 
+`in_place` and `vectorised` kernels are given all their arrays, and compile several times as fast as
+those that make their own. Each compilation is logged as it begins, so that a wait can be explained.
+
 numba's own cache looks only at the kernel's file, and trusts what it finds on disk. The one here is
 keyed on every source that the kernel can reach, and takes a damaged entry for an absent one.
 """
 
 import hashlib
 import inspect
+import logging
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -18,28 +22,58 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba import extending
 from numba.core import caching, serialize
+
+from monitor.core import compilers
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # These two flags let sums be vectorised. Full fastmath would break the tests for NaN.
-_OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 _LIBRARIES = {"numba", "numpy", "llvmlite", *sys.stdlib_module_names}
 
 
-def kernel(function: Function, **options: bool) -> Function:
+def kernel(function: Function) -> Function:
     """Compile on first use, cached beside the source or else in the user's cache folder."""
-    compiled = numba.njit(**_OPTIONS, **options)(function)
+    return _cached(function)
+
+
+def in_place(function: Function) -> Function:
+    """A kernel that makes no array, and so compiles in a fraction of the time.
+
+    Its loops stay as they are written, so the hot ones should use lanes.
+    """
+    return _cached(function, pipeline_class=compilers.InPlaceCompiler, _nrt=False)
+
+
+def vectorised(function: Function) -> Function:
+    """A kernel that makes no array, and whose loops the compiler should vectorise."""
+    return _cached(function, pipeline_class=compilers.VectorisingCompiler, _nrt=False)
+
+
+def _cached(function: Function, **options: object) -> Function:
+    compiled = numba.njit(**_OPTIONS, **options, nogil=True)(function)
     with suppress(RuntimeError, OSError):  # nowhere to write a cache, or no source to key it on
         # Read now: by the first call, an upgrade may have replaced the files.
-        _source(__name__), _source(function.__module__)
+        _source(__name__), _source(compilers.__name__), _source(function.__module__)
         compiled._cache = _Cache(function)
     return cast("Function", compiled)
 
 
+def subroutine(function: Function, **options: bool) -> Function:
+    """Compile only as a part of the kernels that call it. To Python it stays a plain function."""
+    with suppress(OSError):
+        _source(function.__module__)
+    register = extending.register_jitable(
+        **_OPTIONS, **options, pipeline_class=compilers.PartCompiler
+    )
+    return cast("Function", register(function))
+
+
 def inlined(function: Function) -> Function:
-    """Compile into the kernels that call it for each row, which spares counting references."""
-    return kernel(function, forceinline=True)
+    """A subroutine that is called for each row. Inlining it spares counting references."""
+    return subroutine(function, forceinline=True)
 
 
 def _digest(data: bytes) -> str:
@@ -50,7 +84,8 @@ def _digest(data: bytes) -> str:
 def _source(module: str) -> str:
     spec = sys.modules[module].__spec__
     loader: Any = spec and spec.loader
-    text = loader.get_source(module) if loader else inspect.getsource(sys.modules[module])
+    read = getattr(loader, "get_source", None)
+    text = read(module) if read else inspect.getsource(sys.modules[module])
     if text is None:
         raise OSError(f"{module} has no source")
     return _digest(text.encode())
@@ -114,7 +149,8 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 
     def _entry(self, signature: Any, codegen: Any) -> tuple[_Index, Any, str]:
         # Not before the first call, when the names that the kernel uses are all defined.
-        stamp = _digest(" ".join([_source(__name__), *_reached(self._py_func, set())]).encode())
+        own = _source(__name__), _source(compilers.__name__)
+        stamp = _digest(" ".join([*own, *_reached(self._py_func, set())]).encode())
         key = self._index_key(signature, codegen)
         label = f"{stamp} {numba.__version__} {signature} {_fields(signature)} {key[1]}"
         return _Index(self._cache_path, self._impl.filename_base, stamp), key, label
@@ -125,6 +161,7 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
             checksum, data = index.load(key)
             if checksum == _digest(label.encode() + data):
                 return self._impl.rebuild(context, serialize.loads(data))
+        logging.getLogger(__name__).info("Compiling %s", self._py_func.__module__)
         return None
 
     def _save_overload(self, signature: Any, result: Any) -> None:

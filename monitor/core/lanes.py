@@ -3,8 +3,8 @@
 The compiler's own vectorising suits long loops. Over the few dozen tags of a unit, its checks and
 remainders cost several times the arithmetic. LLVM fits these lanes to any processor's registers.
 
-In a kernel, lanes mix with floats under `+ - * /` and `abs`. `>` gives 1 or 0 in each lane, and 0
-for NaN, and `where` chooses by such flags. `total` and `highest` give a float.
+In a kernel, lanes mix with floats under `+ - * /` and `abs`. `>` and `<` give 1 or 0 in each lane,
+0 for NaN, and `where` chooses by such flags. `total` and `highest` give a float.
 """
 
 import operator
@@ -17,7 +17,7 @@ from numba import extending, types
 from numba.core import cgutils
 
 from monitor.core.arrays import Floats
-from monitor.core.compiled import inlined, kernel
+from monitor.core.compiled import inlined
 
 Lanes = Any
 
@@ -154,6 +154,7 @@ for _operator, _emit in {
     operator.mul: ir.IRBuilder.fmul,
     operator.truediv: ir.IRBuilder.fdiv,
     operator.gt: _greater,
+    operator.lt: lambda builder, first, second: _greater(builder, second, first),
 }.items():
     extending.type_callable(_operator)(lambda _: lambda x, y: _LANES if (x, y) in _PAIRS else None)
     for _pair in _PAIRS:
@@ -170,27 +171,20 @@ def band(top: int, rows: int) -> range:
     return range(np.uint64(top), np.uint64(min(top + BAND, rows)))
 
 
-@kernel
-def blank(rows: int, columns: int) -> Floats:
-    """Return zeros in rows of whole lanes, each of which lies in one cache line."""
+def blank(rows: int, columns: int, uses: int) -> Floats:
+    """Return room for a matrix. If it has enough uses, each of its lanes lies in one cache line."""
     columns += -columns % WIDTH
-    room = np.zeros(rows * columns + WIDTH)
-    start = -(np.int64(room.ctypes.data) // room.itemsize) % WIDTH
+    if uses < _REPAYS:
+        return np.empty((rows, columns))
+    room = np.empty(rows * columns + WIDTH)
+    start = -(room.ctypes.data // room.itemsize) % WIDTH
     return room[start : start + rows * columns].reshape(rows, columns)
 
 
-@kernel
 def aligned(matrix: Floats, uses: int) -> Floats:
-    """Copy a matrix into `blank` rows, if it will be used often enough to repay that."""
+    """Copy a matrix into `blank` rows, padded with 0, if it will be used enough to repay that."""
     if uses < _REPAYS:
         return matrix
-    out = blank(*matrix.shape)
-    copy(matrix, out)
+    out = blank(len(matrix), matrix.shape[1], uses)
+    out[:, : matrix.shape[1]], out[:, matrix.shape[1] :] = matrix, 0.0
     return out
-
-
-@kernel
-def copy(source: Floats, target: Floats) -> None:
-    for i in range(len(source)):
-        for j in range(0, min(source.shape[1], target.shape[1]), WIDTH):
-            store(target, (i, j), load(source, (i, j)))

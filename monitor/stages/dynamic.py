@@ -53,6 +53,7 @@ class Dynamic(Detector[DynamicSettings]):
         for rows, rest in history.folds():
             self._regress(rest)
             scores[rows, self._model.columns] = self._errors(history.values[rows])[..., 1]
+            del rest  # a copy of the history, which should go before the next is made
         weights = tag_weights(scores, 0.001)
         # The future outdoes the past's worst half of the time, so a heavy tail gets a margin.
         self.learned = {"weights": weights * np.maximum(np.sqrt(weights), 0.25)}

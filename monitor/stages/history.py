@@ -64,7 +64,8 @@ class History:
         from monitor.methods.multivariate.baseline import moments
 
         baseline = self.baseline
-        _, covariance, rows = moments(baseline.scaled(self.values), lags)
+        scaling = baseline.columns, baseline.mean, baseline.scale
+        _, covariance, rows = moments(self.values, scaling, lags)
         if self.rough:
             noise = self.rough.noise[baseline.columns] / baseline.scale**2
             covariance += np.diag(np.tile(noise, lags + 1))

@@ -1,5 +1,6 @@
 """What normal operation looks like: means, scales, correlations and principal components."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +14,7 @@ from monitor.methods.multivariate.missing import fill_rows
 FEWEST_ROWS = 10
 SMALLEST_EIGENVALUE = 1e-8  # so that a relation may break by rounding, 1e-4 sigma, and no more
 _EM_STEPS = 30
-_CHUNK = 4096
+_CHUNK = 2048
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,13 @@ class Baseline:
     def fit(cls, values: Floats, watched: Bools, slack: Floats | None = None) -> "Baseline":
         """Fit, as if each column had white noise of the variance `slack` added to it."""
         columns = modelled_columns(values, watched)
-        scaled = values.take(columns, axis=1)
-        mean = np.nanmean(scaled, axis=0)
-        scaled -= mean
-        scale = np.fmax(np.fmax.reduce(scaled), -np.fmin.reduce(scaled))
-        scaled /= scale
-        scale *= (spread := np.nanstd(scaled, axis=0))
-        scaled /= spread
-        centre, covariance, rows = moments(scaled)
+        counts = sum(np.count_nonzero(~np.isnan(part), axis=0) for part in _parts(values, columns))
+        mean = np.sum([np.nansum(part, axis=0) for part in _parts(values, columns)], 0) / counts
+        low, high = np.fmin.reduce(values)[columns], np.fmax.reduce(values)[columns]
+        reach = np.fmax(high - mean, mean - low)  # so that no square overflows
+        squares = (np.nansum(((part - mean) / reach) ** 2, 0) for part in _parts(values, columns))
+        scale = reach * np.sqrt(sum(squares) / counts)
+        centre, covariance, rows = moments(values, (columns, mean, scale))
         if slack is not None:
             covariance += np.diag(slack[columns] / scale**2)
         return cls.of(columns, mean + centre * scale, scale, covariance, rows)
@@ -64,6 +64,12 @@ class Baseline:
     @cached_property
     def precision(self) -> Floats:
         return precision_of(*self.components)
+
+
+def _parts(values: Floats, columns: Ints) -> Iterator[Floats]:
+    """Yield some columns a few rows at a time, since a long history is too large to copy."""
+    for start in range(0, len(values), _CHUNK):
+        yield values[start : start + _CHUNK].take(columns, axis=1)
 
 
 def modelled_columns(values: Floats, watched: Bools) -> Ints:
@@ -103,18 +109,22 @@ def at_least(covariance: Floats, axes: Floats) -> Floats:
     return np.asarray((directions * np.maximum(ratios, 1.0)) @ directions.T)
 
 
-def moments(values: Floats, lags: int = 0) -> tuple[Floats, Floats, int]:
+def moments(
+    values: Floats, scaling: tuple[Ints, Floats, Floats], lags: int = 0
+) -> tuple[Floats, Floats, int]:
     """Return the mean and covariance of scaled rows, and the number of rows behind them.
 
+    `scaling` holds the columns to take, with their means and scales.
     With lags, each row is joined with those before it, newest first. Rows of NaN are passed over.
     Missing cells are handled by expectation-maximisation: pairwise estimates would blur the
     plant's near-exact relations, which detect the most.
     """
-    size = values.shape[1] * (lags + 1)
-    missing = np.isnan(values)
+    columns, mean, scale = scaling
+    size = len(columns) * (lags + 1)
+    absent = np.concatenate([np.isnan(part).sum(axis=1) for part in _parts(values, columns)])
     empty, gappy = (
         sliding_window_view(np.concatenate([np.ones(lags, bool), flags]), lags + 1).any(axis=1)
-        for flags in (missing.all(axis=1), missing.any(axis=1))
+        for flags in (absent == len(columns), absent > 0)
     )
     whole, partial = np.flatnonzero(~gappy), np.flatnonzero(gappy & ~empty)
     rows = len(whole) + len(partial)
@@ -126,7 +136,10 @@ def moments(values: Floats, lags: int = 0) -> tuple[Floats, Floats, int]:
         first, second = np.zeros(size), np.zeros((size, size))
         for start in range(0, len(chosen), _CHUNK):
             chunk = chosen[start : start + _CHUNK]
-            joined = values[chunk[:, None] - np.arange(lags + 1)].reshape(len(chunk), size)
+            lagged = chunk[:, None] - np.arange(lags + 1)
+            needed, places = np.unique(lagged, return_inverse=True)
+            scaled = (values[needed].take(columns, axis=1) - mean) / scale
+            joined = scaled[places].reshape(len(chunk), size)
             second += fill_rows(joined, centre, precision)
             first += joined.sum(axis=0)
             second += joined.T @ joined

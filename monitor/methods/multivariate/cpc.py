@@ -8,12 +8,13 @@ where r_i is column i of the window's correlation matrix, S = Σ t t′ / (d −
 the reference window. T² is taken over the fewest components that hold a share η of the change.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from monitor.core.arrays import Floats, Ints
-from monitor.core.compiled import inlined, kernel
+from monitor.core.compiled import in_place, inlined
 from monitor.core.lanes import (
     BAND,
     WIDTH,
@@ -21,7 +22,6 @@ from monitor.core.lanes import (
     aligned,
     band,
     blank,
-    copy,
     load,
     sqrt,
     store,
@@ -34,7 +34,7 @@ _REFRESH = 20  # windows between recomputations of the sliding sums
 _SWAMPED = 1e5  # a row this much larger than those that stay takes the sums' precision with it
 _FLAT = 1e-9  # a variance below this share of the mean square is rounding error
 # The rows of the work space, which hold a number for each component.
-_NEW, _OLD, _SQUARES, _MEAN, _WEIGHT, _RELATED, _MOVED, _CHANGE = range(8)
+_NEW, _OLD, _SQUARES, _MEAN, _WEIGHT, _RELATED, _MOVED, _CHANGE, _SPREAD = range(9)
 
 
 class Window(NamedTuple):
@@ -47,22 +47,22 @@ class Window(NamedTuple):
 
     @classmethod
     def holding(cls, scores: Floats) -> "Window":
-        size = scores.shape[1]
-        empty = np.zeros(size), np.zeros((size, size)), np.zeros(1, np.int64)
-        window = cls(scores.copy(), *empty)
-        _recompute(window.scores, window.sums, window.products)
-        return window
+        return cls(scores.copy(), scores.sum(axis=0), scores.T @ scores, np.zeros(1, np.int64))
 
 
-@kernel
-def _recompute(scores: Floats, sums: Floats, products: Floats) -> None:
-    sums[:] = 0.0
-    products[:] = 0.0
-    for row in scores:
-        for i in range(len(row)):
-            sums[i] += row[i]
-            for j in range(len(row)):
-                products[i, j] += row[i] * row[j]
+@inlined
+def _recompute(held: Floats, sums: Floats, products: Floats, work: Floats) -> None:
+    for i in range(len(sums)):
+        for j in range(0, len(sums), WIDTH):
+            summed = product = zeros()
+            for row in range(len(held)):
+                summed += load(held, (row, j))
+                product += held[row, i] * load(held, (row, j))
+            store(sums, j, summed)
+            store(products, (i, j), product)
+            store(work, (_NEW, j), zeros())
+            store(work, (_OLD, j), zeros())
+        work[_SQUARES, i] = products[i, i]
 
 
 @inlined
@@ -127,7 +127,6 @@ def _chosen(work: Floats, size: int, j: int, enough: float) -> Lanes:
     return 1.0 - (larger > enough)
 
 
-@kernel
 def slide(
     window: Window,
     reference: Floats,
@@ -142,22 +141,48 @@ def slide(
     `reference` is (d − 1)·S₀, `limits[l − 1]` is the limit for l components, and `supplied` is the
     share of each score's variance that the tags present supply. Rows of NaN are passed over.
     """
-    held, sums, _, written = window
-    products, reference = aligned(window.products, len(scores)), aligned(reference, len(scores))
+    held, sums, products, written = window
+    rows = len(scores)
+    out, work = np.empty((3, rows)), blank(9, len(sums), rows)
+    copied, reference = aligned(products, rows), aligned(reference, rows)
+    fixed = reference, eigenvalues, share, limits
+    _slide(held, sums, copied, written, *fixed, scores, supplied, work, out)
+    if copied is not products:
+        products[:] = copied[:, : len(sums)]
+    return out
+
+
+@in_place
+def _slide(
+    held: Floats,
+    sums: Floats,
+    products: Floats,
+    written: Ints,
+    reference: Floats,
+    eigenvalues: Floats,
+    share: float,
+    limits: Floats,
+    scores: Floats,
+    supplied: Floats,
+    work: Floats,
+    out: Floats,
+) -> None:
     length, size = held.shape
-    out = np.full((3, len(scores)), np.nan)
-    work, spread = blank(8, size), 1.0 / np.sqrt(eigenvalues)
+    spread = work[_SPREAD]
+    for j in range(0, size, WIDTH):  # all that lies past the last component must be 0
+        eigenvalue = load(eigenvalues, j)
+        store(spread, j, where(eigenvalue > 0.0, 1.0 / sqrt(eigenvalue), 0.0))
+        store(work, (_SQUARES, j), zeros())
     for row in range(len(scores)):
-        if np.isnan(scores[row, 0]):
+        if math.isnan(scores[row, 0]):
+            out[0, row] = out[1, row] = out[2, row] = np.nan
             continue
         for i in range(size):
             work[_SQUARES, i] = products[i, i]
         swamped = _exchange(held, written[0] % length, scores[row], sums, work)
         written[0] += 1
         if swamped or written[0] % (_REFRESH * length) == 0:
-            _recompute(held, sums, products)
-            for i in range(size):
-                work[_NEW, i], work[_OLD, i], work[_SQUARES, i] = 0.0, 0.0, products[i, i]
+            _recompute(held, sums, products, work)
         _move(sums, products, reference, 1 / length, work)
         enough = share * _changes(spread, length, work)
         t2 = present = count = zeros()
@@ -167,7 +192,6 @@ def slide(
             t2 += taken * score * score
             present += taken * load(supplied, (row, j))
             count += taken
-        out[0, row], out[2, row] = total(t2), total(count)
-        out[1, row] = limits[int(out[2, row]) - 1] * max(total(present), 1.0) / out[2, row]
-    copy(products, window.products)
-    return out
+        chosen, weight = total(count), total(present)
+        out[0, row], out[2, row] = total(t2), chosen
+        out[1, row] = limits[int(chosen) - 1] * (weight if weight > 1 else 1.0) / chosen

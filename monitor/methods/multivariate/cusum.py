@@ -8,17 +8,21 @@ A mean learned from n rows is off by about √(τ / n), and a sum would count th
 for ever. So each tag's allowance k is widened by four times as much.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from monitor.core.arrays import Floats, Ints
-from monitor.core.compiled import kernel
+from monitor.core.compiled import in_place
+from monitor.core.lanes import WIDTH, highest, load, store, where, zeros
 from monitor.methods.multivariate.missing import scale_row
 
 _OVERSHOOT = 0.583
 _DOUBT = 4.0
+_FEW_LAGS = 64  # which cost less one by one than all lags do by Fourier transform
 _RETURNED = 9.0  # the log-likelihood ratio at which a shift is taken to be over
+_STEP, _PACE, _ALLOWANCE, _HEIGHT = range(4)  # the rows of the work space
 
 
 class CusumModel(NamedTuple):
@@ -44,15 +48,24 @@ def smallest_shifts(model: CusumModel, allowance: float, limit: float, rows: int
 
 def correlation_time(series: Floats) -> float:
     """Return τ = 1 + 2Σρ, at least 1, summing while ρ is positive. NaN is skipped."""
-    present = ~np.isnan(series)
-    centred = np.where(present, series - np.nanmean(series), 0.0)
-    spectrum = np.fft.rfft(centred, 2 * len(centred))
-    covariances = np.fft.irfft(np.abs(spectrum) ** 2)[: len(centred)]
+    centred = series.copy()  # a column of a wide table is slow to read, so do it once
+    absent = np.isnan(centred)
+    centred[absent] = 0.0
+    centred -= centred.sum() / (len(centred) - np.count_nonzero(absent))
+    centred[absent] = 0.0
+    size, found = len(centred), []
+    for lag in range(min(_FEW_LAGS, size)):
+        found.append(np.einsum("i,i", centred[lag:], centred[: size - lag]))
+        if found[-1] <= 0:
+            covariances = np.array(found)
+            break
+    else:
+        spectrum = np.fft.rfft(centred, length := 1 << (2 * size - 1).bit_length())
+        covariances = np.fft.irfft(np.abs(spectrum) ** 2, length)[:size]
     end = int(np.argmax(covariances <= 0))
     return max(1.0, float(2 * covariances[:end].sum() / covariances[0] - 1)) if end else 1.0
 
 
-@kernel
 def accumulate(values: Floats, model: CusumModel, allowance: float, state: Floats) -> Floats:
     """Return for each row the largest S / τ, its tag, its samples since 0, and the shift's size.
 
@@ -60,36 +73,58 @@ def accumulate(values: Floats, model: CusumModel, allowance: float, state: Float
     That evidence resets S, which would otherwise take as long to fall as it took to rise. Its
     columns are the tags' upward sums, and then their downward ones.
     """
-    size = len(model.columns)
-    out = np.full((4, len(values)), np.nan)
-    steps, absent, heights = np.empty(2 * size), np.empty(size, np.int64), np.empty(2 * size)
-    pace, allowances = np.empty(2 * size), np.empty(2 * size)
+    size, out = len(model.columns), np.empty((4, len(values)))
+    room = np.empty((4, 2 * size)), np.empty(size, np.int64)
+    _accumulate(values, *model, allowance, state, *room, out)
+    return out
+
+
+@in_place
+def _accumulate(
+    values: Floats,
+    columns: Ints,
+    mean: Floats,
+    scale: Floats,
+    times: Floats,
+    rows: int,
+    allowance: float,
+    state: Floats,
+    work: Floats,
+    absent: Ints,
+    out: Floats,
+) -> None:
+    size, steps = len(columns), work[_STEP]
     for k in range(2 * size):
-        pace[k] = 1.0 / model.correlation_time[k % size]
-        allowances[k] = allowance + _DOUBT * np.sqrt(model.correlation_time[k % size] / model.rows)
-    totals, ages, backs = state[0], state[1], state[2]
+        work[_PACE, k] = 1.0 / times[k % size]
+        work[_ALLOWANCE, k] = allowance + _DOUBT * math.sqrt(times[k % size] / rows)
     for row in range(len(values)):
-        count = scale_row(values[row], model.columns, model.mean, model.scale, steps, absent)
+        count = scale_row(values[row], columns, mean, scale, steps, absent)
         if count == size:
+            for quantity in range(4):
+                out[quantity, row] = np.nan
             continue
         for k in range(count):
             steps[absent[k]] = np.nan
         for j in range(size):
             steps[size + j] = -steps[j]
-        for k in range(2 * size):  # with no branch, so that it is vectorised
-            shift = allowances[k] + totals[k] / max(ages[k], 1.0)
-            back = max(0.0, backs[k] + shift * (shift / 2 - steps[k]) * pace[k])
-            total = totals[k] + steps[k] - allowances[k]
-            alive, there = (total > 0) & (back < _RETURNED), steps[k] == steps[k]
-            total, age, back = total * alive, (ages[k] + 1) * alive, back * alive
-            totals[k] = total if there else totals[k]
-            ages[k] = age if there else ages[k]
-            backs[k] = back if there else backs[k]
-            heights[k] = total * pace[k] if there else -1.0
-        best, height = 0, heights[0]
-        for k in range(1, 2 * size):
-            best, height = (k, heights[k]) if heights[k] > height else (best, height)
-        shift = allowances[best] + totals[best] / ages[best] if ages[best] else 0.0
-        out[0, row], out[1, row], out[2, row] = abs(height), model.columns[best % size], ages[best]
-        out[3, row] = shift * model.scale[best % size] * (1 if best < size else -1)
-    return out
+        heights = zeros() - 1.0
+        for k in range(0, 2 * size, WIDTH):
+            step, pace, slack = load(steps, k), load(work, (_PACE, k)), load(work, (_ALLOWANCE, k))
+            total, age, back = load(state, (0, k)), load(state, (1, k)), load(state, (2, k))
+            shifts = slack + total / where(age > 1.0, age, 1.0)
+            returned = back + shifts * (shifts * 0.5 - step) * pace
+            summed = total + step - slack
+            alive, there = (summed > 0.0) * (returned < _RETURNED), (abs(step) > -1.0) * pace
+            store(state, (0, k), where(there, summed * alive, total))
+            store(state, (1, k), where(there, (age + 1.0) * alive, age))
+            store(state, (2, k), where(there, where(returned > 0.0, returned * alive, 0.0), back))
+            lanes = where(there, summed * alive * pace, -1.0)
+            store(work, (_HEIGHT, k), lanes)
+            heights = where(lanes > heights, lanes, heights)
+        best, height = 0, highest(heights)
+        while work[_HEIGHT, best] < height:
+            best += 1
+        since = state[1, best]
+        shift = work[_ALLOWANCE, best] + state[0, best] / since if since else 0.0
+        out[0, row], out[1, row], out[2, row] = abs(height), columns[best % size], since
+        out[3, row] = shift * scale[best % size] * (1 if best < size else -1)

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.core.arrays import Floats, Ints
-from monitor.core.compiled import kernel
-from monitor.methods.multivariate.missing import LARGEST, explained, fill, multiply, scale_row
+from monitor.methods.multivariate.missing import LARGEST, transform
 
 MOST_SUSPECTS = 5
 _PREFERENCE = 2.0  # how much clearer a later view must be to replace an earlier one
@@ -56,31 +55,13 @@ class Suspect(NamedTuple):
     expected_from: str
 
 
-@kernel
-def _given_the_others(values: Floats, model: Reference) -> tuple[Floats, Floats]:
-    size = len(model.columns)
-    sizes, scores = np.full((len(values), size), np.nan), np.full((len(values), size), np.nan)
-    scaled, weighted, absent = np.empty(size), np.empty(size), np.empty(size, np.int64)
-    lost = np.empty(size)
-    for row in range(len(values)):
-        count = scale_row(values[row], model.columns, model.mean, model.scale, scaled, absent)
-        if count == size:
-            continue
-        lost[:] = 0.0
-        if count:
-            lower = fill(scaled, model.precision, absent[:count])
-            lost = explained(lower, model.precision, absent[:count])
-        multiply(scaled, model.precision, weighted)
-        for j in range(size):
-            variance = model.precision[j, j] - lost[j]
-            if not np.isnan(values[row, model.columns[j]]) and variance > 0:
-                sizes[row, j] = weighted[j] / variance * model.scale[j]
-                scores[row, j] = weighted[j] / np.sqrt(variance) / model.tolerance[j]
-    return sizes, scores
-
-
 def given_the_others(values: Floats, model: Reference) -> Departures:
-    return Departures(model.columns, *_given_the_others(values, model), "others")
+    usual = model.precision.diagonal().copy()
+    weighted, shares = transform(values, model[:3], model.precision, model.precision, usual, 0.0)
+    known = (shares > 0) & ~np.isnan(values[:, model.columns])
+    variance = np.where(known, shares * usual, np.nan)
+    scores = weighted / np.sqrt(variance) / model.tolerance
+    return Departures(model.columns, weighted / variance * model.scale, scores, "others")
 
 
 def from_the_mean(values: Floats, model: Reference) -> Departures:

@@ -8,25 +8,17 @@ Missing cells are the state of an exact Kalman filter, so what is unknown about 
 just the predictions that rest on it. At a start, the whole past is missing.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import scipy  # which loads `special` when it is first used, and only a fit does
 
 from monitor.core.arrays import Floats, Ints
-from monitor.core.compiled import inlined, kernel
+from monitor.core.compiled import in_place, inlined
 from monitor.core.lanes import WIDTH, aligned, highest, load, store, total, where, zeros
 from monitor.methods.multivariate.baseline import precision_of, principal_components
-from monitor.methods.multivariate.missing import (
-    cholesky,
-    dot,
-    explained,
-    multiply,
-    part,
-    scale_row,
-    solve_lower,
-    solve_upper,
-)
+from monitor.methods.multivariate.missing import add_product, eliminate, scale_row, set_up, tableau
 
 RIDGE = 1.0  # rows' worth of belief that the past says nothing
 POOLED, PER_TAG = 0.2, 0.1  # the weight of the newest sample in each moving average
@@ -120,154 +112,6 @@ def tag_weights(scores: Floats, tail: float) -> Floats:
     return np.asarray(usual / np.maximum(furthest, usual))
 
 
-@inlined
-def _errors(
-    coefficients: Floats, precision: Floats, cells: Floats, error: Floats, weighted: Floats
-) -> float:
-    size, t2 = len(error), zeros()
-    multiply(cells[size:], coefficients, error)
-    for j in range(0, size, WIDTH):
-        store(error, j, load(cells, j) - load(error, j))
-    multiply(error, precision, weighted)
-    for j in range(0, size, WIDTH):
-        t2 += load(error, j) * load(weighted, j)
-    return float(total(t2))
-
-
-@kernel
-def _estimate(
-    model: Predictor, joint: Floats, cells: Floats, unknown: Ints, information: Floats
-) -> tuple[Floats, float]:
-    """Move the unknown cells to where this row puts them.
-
-    Return the Cholesky factor of their precision, and the part of T² that moving them costs.
-    """
-    size, old = len(model.mean), len(information)
-    matrix = part(joint, unknown)
-    for a in range(old):
-        for b in range(old):
-            matrix[a, b] += information[a, b]
-    lower, step = cholesky(matrix), np.empty(len(unknown))
-    error, weighted = np.empty(size), np.empty(size)
-    _errors(model.coefficients, model.precision, cells, error, weighted)
-    for a in range(len(unknown)):
-        step[a] = dot(joint[unknown[a], :size], error)
-    solve_lower(lower, step)
-    solve_upper(lower, step)
-    cost = 0.0
-    for a in range(len(unknown)):
-        cells[unknown[a]] -= step[a]
-        if a < old:
-            cost += step[a] * dot(information[a], step)
-    return lower, cost
-
-
-@inlined
-def _shift(cells: Floats, size: int) -> None:
-    for j in range((len(cells) - size - 1) // WIDTH * WIDTH, -1, -WIDTH):
-        store(cells, j + size, load(cells, j))
-
-
-@kernel
-def _age(unknown: Ints, lower: Floats, size: int, cells: int) -> tuple[Ints, Floats]:
-    """Move the unknown cells one row into the past, and integrate out those that drop off.
-
-    Those come first, so the precision of the rest is the square of the factor's last corner.
-    """
-    gone = 0
-    for position in unknown:
-        gone += position >= cells - size
-    stay = len(unknown) - gone
-    aged, information = np.empty(stay, np.int64), np.empty((stay, stay))
-    for a in range(stay):
-        aged[a] = unknown[gone + a] + size
-        for b in range(a + 1):
-            span = slice(gone, gone + b + 1)
-            information[a, b] = information[b, a] = dot(
-                lower[gone + a, span], lower[gone + b, span]
-            )
-    return aged, information
-
-
-@kernel
-def _joined(first: Ints, second: Ints) -> Ints:
-    both = np.empty(len(first) + len(second), np.int64)
-    for i in range(len(both)):
-        both[i] = first[i] if i < len(first) else second[i - len(first)]
-    return both
-
-
-@inlined
-def _square(
-    weighted: Floats, variance: Floats, usual: Floats, weights: Floats, squares: Floats
-) -> float:
-    """Write each tag's squared error given the others, or -1 if unknown. Return the largest."""
-    worst = zeros()
-    for j in range(0, len(squares), WIDTH):
-        error, spread = load(weighted, j), load(variance, j)
-        square = 1.0 + (error * error / spread - 1.0) * load(weights, j)
-        square = where(spread > _ROUNDING * load(usual, j), square, -1.0)
-        store(squares, j, square)
-        worst = where(square > worst, square, worst)
-    return float(highest(worst))
-
-
-@inlined
-def _remember(
-    averages: Floats, squares: Floats, pooled: float, reach: Floats
-) -> tuple[float, float]:
-    size, largest, ceiling = len(squares), zeros(), 1 + _CEILING * (reach[2] - 1)
-    overall = averages[size] + POOLED * (pooled - averages[size])
-    for j in range(0, size, WIDTH):
-        square, before = load(squares, j), load(averages[:size], j)
-        average = where(square > -1.0, before + PER_TAG * (square - before), 0.0)
-        largest = where(average > largest, average, largest)
-        store(averages, j, where(square > -1.0, where(average > ceiling, ceiling, average), before))
-    averages[size] = min(overall, 1 + _CEILING * (reach[1] - 1))
-    return overall, highest(largest)
-
-
-@inlined
-def _write(
-    out: Floats, row: int, t2: float, smoothed: tuple[float, float], limits: Floats, present: int
-) -> None:
-    out[0, row], out[2, row], out[4, row] = abs(t2), smoothed[0], smoothed[1]
-    for chart in range(3):
-        out[2 * chart + 1, row] = limits[chart, present]
-
-
-@kernel
-def _track_plain(
-    values: Floats,
-    start: int,
-    model: Predictor,
-    usual: Floats,
-    limits: Floats,
-    reach: Floats,
-    cells: Floats,
-    averages: Floats,
-    out: Floats,
-) -> int:
-    """Score rows for as long as nothing is missing or wild, and return the first that is left.
-
-    This is `track` without its branches, which make numba count references at every row.
-    """
-    size = len(usual)
-    error, weighted, squares = np.empty(size), np.empty(size), np.empty(size)
-    absent, row = np.empty(size, np.int64), start
-    columns, mean, scale, coefficients, precision, _, weights = model
-    while row < len(values):
-        count = scale_row(values[row], columns, mean, scale, cells, absent)
-        t2 = _errors(coefficients, precision, cells, error, weighted)
-        if (_square(weighted, usual, usual, weights, squares) > _SPIKE) | (count > 0):
-            break
-        _write(out, row, t2, _remember(averages, squares, t2 / size, reach), limits, size)
-        _shift(cells, size)
-        row += 1
-    return row
-
-
-@kernel
 def track(
     values: Floats,
     model: Predictor,
@@ -284,51 +128,193 @@ def track(
     If `detail` has rows, it receives each tag's error given the others, raw and standardised.
     """
     cells, unknown, information, averages, quiet = state
-    size = len(model.mean)
-    out = np.full((6, len(values)), np.nan)
-    absent, none = np.empty(size, np.int64), np.zeros((0, 0))
-    error, weighted, squares = np.empty(size), np.empty(size), np.empty(size)
-    usual = np.array([model.precision[j, j] for j in range(size)])
-    coefficients = aligned(model.coefficients, len(values))
-    precision = aligned(model.precision, len(values))
-    fast = Predictor(*model[:3], coefficients, precision, *model[5:])
-    row = -1
-    while (row := row + 1) < len(values):
-        if not (len(unknown) or len(detail)):
-            stop = _track_plain(values, row, fast, usual, limits, reach, cells, averages, out)
-            quiet, row = quiet + stop - row, stop
-            if row == len(values):
-                break
-        count = scale_row(values[row], model.columns, model.mean, model.scale, cells, absent)
-        if count == size:
-            cells[:] = 0.0
-            unknown, information = np.arange(len(cells) - 1, size - 1, -1), model.past_precision
-            continue
-        sought, lower, t2, variance = unknown, none, 0.0, usual
-        before = cells
-        if count or len(unknown):
-            sought, before = _joined(unknown, absent[:count]), cells.copy()
-            lower, t2 = _estimate(model, joint, cells, sought, information)
-            variance = usual - explained(lower, joint[:size], sought)
-            for j in absent[:count]:
-                variance[j] = np.nan
-        t2 += _errors(coefficients, precision, cells, error, weighted)
-        worst = _square(weighted, variance, usual, model.weights, squares)
-        for j in range(size if len(detail) else 0):
-            if squares[j] >= 0:
-                detail[row, j, 0] = weighted[j] / variance[j]
-                detail[row, j, 1] = weighted[j] / np.sqrt(variance[j])
-        spike = worst > _SPIKE and quiet >= _QUIET
-        memory = averages.copy() if spike else averages
-        smoothed = _remember(memory, squares, t2 / (size - count), reach)
-        _write(out, row, t2, smoothed, limits, size - count)
-        if spike:  # take the whole row as missing
-            for j in range(len(cells)):
-                cells[j] = before[j] if j >= size else 0.0
-            sought = _joined(unknown, np.arange(size))
-            lower, _ = _estimate(model, joint, cells, sought, information)
-        quiet = 0 if worst > _SPIKE else quiet + 1
-        if len(sought):
-            unknown, information = _age(sought, lower, size, len(cells))
-        _shift(cells, size)
+    columns, mean, scale, coefficients, precision, past_precision, weights = model
+    rows, size, past, old = len(values), len(mean), len(coefficients), len(unknown)
+    out, sought, known = np.empty((6, rows)), np.empty(len(cells), np.int64), np.empty((past, past))
+    if old:
+        sought[:old], known[:old, :old] = unknown, information
+    matrices = aligned(coefficients, rows), aligned(precision, rows), past_precision
+    fixed = columns, mean, scale, *matrices, weights, joint, limits, reach
+    memory = cells, sought, known, old, averages, quiet
+    room = np.empty((5, size)), np.empty(len(cells)), tableau(len(cells), size, rows)
+    arguments = values, *fixed, *memory, *room, detail, out
+    new, quiet = _track(*arguments)
+    if old or new:
+        unknown, information = sought[:new].copy(), known[:new, :new].copy()
     return out, unknown, information, quiet
+
+
+@in_place
+def _track(  # noqa: C901 - each subroutine more would add to the first start
+    values: Floats,
+    columns: Ints,
+    mean: Floats,
+    scale: Floats,
+    coefficients: Floats,
+    precision: Floats,
+    past_precision: Floats,
+    weights: Floats,
+    joint: Floats,
+    limits: Floats,
+    reach: Floats,
+    cells: Floats,
+    unknown: Ints,
+    information: Floats,
+    old: int,
+    averages: Floats,
+    quiet: int,
+    work: Floats,
+    spare: Floats,
+    table: Floats,
+    detail: Floats,
+    out: Floats,
+) -> tuple[int, int]:
+    size, past = len(columns), len(coefficients)
+    error, weighted, lost, usual, squares = work[0], work[1], work[2], work[3], work[4]
+    for j in range(size):
+        usual[j] = precision[j, j]
+    for row in range(len(values)):
+        count = scale_row(values[row], columns, mean, scale, cells, unknown[old:])
+        if count == size:
+            old = _forget(cells, unknown, information, past_precision)
+            for quantity in range(6):
+                out[quantity, row] = np.nan
+            continue
+        sought = old + count
+        while True:
+            t2 = _errors(coefficients, precision, cells, error, weighted, lost)
+            if sought:
+                set_up(table, unknown, sought, joint, error, joint)
+                for a in range(old):
+                    for b in range(old):
+                        table[a, size + 1 + b] += information[a, b]
+                t2 -= eliminate(table, sought, weighted, lost, spare)
+            if sought == old + size:  # the second time, after a spike
+                break
+            for a in range(old, sought):
+                lost[unknown[a]] = np.nan
+            wild = _square(weighted, lost, usual, weights, squares) > _SPIKE
+            for j in range(size if len(detail) else 0):
+                if squares[j] >= 0:
+                    detail[row, j, 0] = weighted[j] / (usual[j] - lost[j])
+                    detail[row, j, 1] = weighted[j] / math.sqrt(usual[j] - lost[j])
+            spike, quiet = wild and quiet >= _QUIET, 0 if wild else quiet + 1
+            smoothed, per_tag = _smooth(averages, squares, t2 / (size - count), reach, not spike)
+            out[0, row], out[2, row], out[4, row] = abs(t2), smoothed, per_tag
+            for chart in range(3):
+                out[2 * chart + 1, row] = limits[chart, size - count]
+            if not spike:
+                break
+            sought = old + size  # take the whole row as missing
+            for j in range(size):
+                cells[j], unknown[old + j] = 0.0, j
+        old = _estimate(table, sought, size, cells, unknown, information, spare)
+        for j in range((past - 1) // WIDTH * WIDTH, -1, -WIDTH):
+            store(cells, j + size, load(cells, j))
+    return old, quiet
+
+
+@inlined
+def _forget(cells: Floats, unknown: Ints, information: Floats, past_precision: Floats) -> int:
+    """Take the whole past as unknown, and return how many cells that is."""
+    for j in range(0, len(cells), WIDTH):
+        store(cells, j, zeros())
+    for a in range(len(past_precision)):
+        unknown[a] = len(cells) - 1 - a
+        for b in range(0, len(past_precision), WIDTH):
+            store(information, (a, b), load(past_precision, (a, b)))
+    return len(past_precision)
+
+
+@inlined
+def _errors(
+    coefficients: Floats,
+    precision: Floats,
+    cells: Floats,
+    error: Floats,
+    weighted: Floats,
+    lost: Floats,
+) -> float:
+    """Write e and Ke for the cells as they stand, and return T²."""
+    size, t2 = len(error), zeros()
+    for j in range(0, size, WIDTH):
+        store(error, j, zeros())
+        store(weighted, j, zeros())
+        store(lost, j, zeros())
+    add_product(cells[size:], len(coefficients), coefficients, error, size)
+    for j in range(0, size, WIDTH):
+        store(error, j, load(cells, j) - load(error, j))
+    add_product(error, size, precision, weighted, size)
+    for j in range(0, size, WIDTH):
+        t2 += load(error, j) * load(weighted, j)
+    return float(total(t2))
+
+
+@inlined
+def _estimate(
+    table: Floats,
+    count: int,
+    size: int,
+    cells: Floats,
+    unknown: Ints,
+    information: Floats,
+    steps: Floats,
+) -> int:
+    """Move the unknown cells to where this row puts them, and then one row into the past.
+
+    Those that drop off come first, so the precision of the rest is the square of the last corner of
+    the Cholesky factor in `table`. Return how many stay.
+    """
+    factor, gone = size + 1, 0
+    for a in range(count - 1, -1, -1):
+        step = table[a, size]
+        for b in range(a + 1, count):
+            step -= table[a, factor + b] * steps[b]
+        steps[a] = step = step / table[a, factor + a]
+        cells[unknown[a]] -= step
+        gone += unknown[a] >= len(cells) - size
+    for a in range(count - gone):
+        unknown[a] = unknown[gone + a] + size
+        for b in range(0, a + 1, WIDTH):
+            product = zeros()
+            for k in range(gone, gone + a + 1):
+                product += table[k, factor + gone + a] * load(table, (k, factor + gone + b))
+            store(information, (a, b), product)
+        for b in range(a):
+            information[b, a] = information[a, b]
+    return count - gone
+
+
+@inlined
+def _square(
+    weighted: Floats, lost: Floats, usual: Floats, weights: Floats, squares: Floats
+) -> float:
+    """Write each tag's squared error given the others, or -1 if unknown. Return the largest."""
+    worst = zeros()
+    for j in range(0, len(squares), WIDTH):
+        error, spread = load(weighted, j), load(usual, j) - load(lost, j)
+        square = 1.0 + (error * error / spread - 1.0) * load(weights, j)
+        square = where(spread > _ROUNDING * load(usual, j), square, -1.0)
+        store(squares, j, square)
+        worst = where(square > worst, square, worst)
+    return float(highest(worst))
+
+
+@inlined
+def _smooth(
+    averages: Floats, squares: Floats, pooled: float, reach: Floats, remember: bool
+) -> tuple[float, float]:
+    """Return the moving average of T², and the largest of the tags'."""
+    size, largest, ceiling = len(squares), zeros(), 1 + _CEILING * (reach[2] - 1)
+    overall, of_tags = averages[size] + POOLED * (pooled - averages[size]), averages[:size]
+    for j in range(0, size, WIDTH):
+        square, before = load(squares, j), load(of_tags, j)
+        average = where(square > -1.0, before + PER_TAG * (square - before), 0.0)
+        largest = where(average > largest, average, largest)
+        if remember:
+            kept = where(average > ceiling, ceiling, average)
+            store(of_tags, j, where(square > -1.0, kept, before))
+    if remember:
+        ceiling = 1 + _CEILING * (reach[1] - 1)
+        averages[size] = min(ceiling, overall)
+    return overall, highest(largest)

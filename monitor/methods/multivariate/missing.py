@@ -5,32 +5,55 @@ mean −K_MM⁻¹ K_MP z_P and covariance K_MM⁻¹. With that mean filled in, z
 the tags present.
 """
 
+import math
+
 import numpy as np
 
 from monitor.core.arrays import Floats, Ints
-from monitor.core.compiled import inlined, kernel
-from monitor.core.lanes import BAND, WIDTH, band, load, store, zeros
+from monitor.core.compiled import in_place, inlined, kernel, subroutine
+from monitor.core.lanes import BAND, WIDTH, aligned, band, blank, load, store, total, where, zeros
 
 LARGEST = 1e30  # standard deviations; squares of this, and their sums, stay finite
 
 
 @inlined
 def dot(first: Floats, second: Floats) -> float:
-    total = 0.0
+    summed = 0.0
     for i in range(len(first)):
-        total += first[i] * second[i]
-    return total
+        summed += first[i] * second[i]
+    return summed
+
+
+@subroutine
+def add_product(vector: Floats, rows: int, matrix: Floats, out: Floats, columns: int) -> None:
+    """Add vector[:rows] @ matrix to `out`, for at least so many columns.
+
+    It keeps five sums at a time, since each addition must wait for the one before.
+    """
+    for top in range(0, rows, BAND):
+        for j in range(0, columns, 5 * WIDTH):
+            k, m, n, p = j + WIDTH, j + 2 * WIDTH, j + 3 * WIDTH, j + 4 * WIDTH
+            a, b, c, d, e = load(out, j), load(out, k), load(out, m), load(out, n), load(out, p)
+            for i in band(top, rows):
+                factor = vector[i]
+                a += factor * load(matrix, (i, j))
+                b += factor * load(matrix, (i, k))
+                c += factor * load(matrix, (i, m))
+                d += factor * load(matrix, (i, n))
+                e += factor * load(matrix, (i, p))
+            store(out, j, a)
+            store(out, k, b)
+            store(out, m, c)
+            store(out, n, d)
+            store(out, p, e)
 
 
 @inlined
 def multiply(vector: Floats, matrix: Floats, out: Floats) -> None:
     """Write vector @ matrix into `out`."""
-    for top in range(0, len(vector), BAND):
-        for j in range(0, len(out), WIDTH):
-            total = load(out, j) if top else zeros()
-            for i in band(top, len(vector)):
-                total += vector[i] * load(matrix, (i, j))
-            store(out, j, total)
+    for j in range(0, len(out), WIDTH):
+        store(out, j, zeros())
+    add_product(vector, len(vector), matrix, out, len(out))
 
 
 @inlined
@@ -38,20 +61,124 @@ def scale_row(
     row: Floats, columns: Ints, mean: Floats, scale: Floats, scaled: Floats, absent: Ints
 ) -> int:
     """Write the row into `scaled`, with 0 where missing; list those in `absent`, and count them."""
-    whole, count = True, 0
-    for j in range(len(columns)):  # with no branch, so that it is vectorised
+    count = 0
+    for j in range(len(columns)):
         value = (row[np.uint64(columns[j])] - mean[j]) / scale[j]
-        scaled[j] = LARGEST if value > LARGEST else max(value, -LARGEST)
-        whole &= value == value
-    for j in range(0 if whole else len(columns)):
-        if np.isnan(scaled[j]):
-            scaled[j] = 0.0
+        if not abs(value) <= LARGEST:
             absent[count] = j
-            count += 1
+            count += value != value
+            value = LARGEST if value > 0 else -LARGEST if value < 0 else 0.0
+        scaled[j] = value
     return count
 
 
-@kernel
+def tableau(unknowns: int, size: int, uses: int) -> Floats:
+    """Return room for `eliminate`."""
+    return blank(unknowns, size + 1 + unknowns, uses)
+
+
+@subroutine
+def set_up(
+    table: Floats, unknown: Ints, count: int, precision: Floats, vector: Floats, gains: Floats
+) -> None:
+    """Write a row for each unknown cell: its gains, its row of K times the vector, and K_MM."""
+    size = len(vector)
+    for a in range(count):
+        cell, pull = unknown[a], zeros()
+        for j in range(size // WIDTH * WIDTH, size + 1 + count + 5 * WIDTH, WIDTH):
+            store(table, (a, j), zeros())  # lanes reach past the end, where litter can be slow
+        for j in range(0, size, WIDTH):
+            store(table, (a, j), load(gains, (cell, j)))
+            pull += load(precision, (cell, j)) * load(vector, j)
+        table[a, size] = total(pull)
+        for b in range(count):
+            table[a, size + 1 + b] = precision[cell, unknown[b]]
+
+
+@subroutine
+def eliminate(table: Floats, count: int, outputs: Floats, lost: Floats, spare: Floats) -> float:
+    """Multiply the rows of `set_up` by L⁻¹, where LL′ = K_MM, which rounding cannot make fail.
+
+    `outputs` move by the gains to where the conditional means put them, and `lost` receives the
+    variance that the unknown cells give each. Return how much those means take off T².
+    """
+    size, saved = len(outputs), 0.0
+    for j in range(0, size, WIDTH):
+        store(lost, j, zeros())
+    for a in range(count):
+        row, pivot, width = table[a], size + 1 + a, size + 1 + count
+        for b in range(a):
+            spare[b] = -table[b, pivot]
+        least = 1e-14 * row[pivot]
+        add_product(spare, a, table, row, width)
+        for b in range(a):
+            row[size + 1 + b] = 0.0
+        row[pivot] = rest = max(least, row[pivot])
+        factor = 1.0 / math.sqrt(rest)
+        pull = row[size] * factor
+        saved += pull * pull
+        for j in range(0, width, WIDTH):
+            lanes = load(row, j) * factor
+            store(row, j, lanes)
+            store(outputs, j, load(outputs, j) - pull * lanes)
+            store(lost, j, load(lost, j) + lanes * lanes)
+    return saved
+
+
+def transform(
+    values: Floats,
+    scaling: tuple[Ints, Floats, Floats],
+    precision: Floats,
+    matrix: Floats,
+    variances: Floats,
+    floor: float,
+) -> tuple[Floats, Floats]:
+    """Return each scaled and filled row times a matrix, or NaN for a row with no tag at all.
+
+    Also return the share of those products' `variances` that the tags present supply, or `floor`.
+    """
+    rows, size = len(values), len(precision)
+    products, shares = np.empty((rows, size)), np.empty((rows, size))
+    matrix, absent = aligned(matrix, rows), np.empty(size, np.int64)
+    room = np.empty((2, size)), absent, tableau(size, size, rows)
+    _transform(values, *scaling, precision, matrix, variances, floor, *room, products, shares)
+    return products, shares
+
+
+@in_place
+def _transform(
+    values: Floats,
+    columns: Ints,
+    mean: Floats,
+    scale: Floats,
+    precision: Floats,
+    matrix: Floats,
+    variances: Floats,
+    floor: float,
+    work: Floats,
+    absent: Ints,
+    table: Floats,
+    products: Floats,
+    shares: Floats,
+) -> None:
+    size, scaled = len(columns), work[0]
+    for row in range(len(values)):
+        count = scale_row(values[row], columns, mean, scale, scaled, absent)
+        product, share = products[row], shares[row]
+        multiply(scaled, matrix, product)
+        if 0 < count < size:
+            set_up(table, absent, count, precision, scaled, matrix)
+            eliminate(table, count, product, share, work[1])
+        for j in range(0, size, WIDTH):
+            left = zeros() + 1.0
+            if count == size:
+                store(product, j, zeros() + np.nan)
+            elif count:
+                left = 1.0 - load(share, j) / load(variances, j)
+            store(share, j, where(left > floor, left, floor))
+
+
+@subroutine
 def part(matrix: Floats, rows: Ints) -> Floats:
     """Return the square part of a matrix at these rows and the same columns."""
     out = np.empty((len(rows), len(rows)))
@@ -61,7 +188,7 @@ def part(matrix: Floats, rows: Ints) -> Floats:
     return out
 
 
-@kernel
+@subroutine
 def cholesky(matrix: Floats) -> Floats:
     """Return the lower triangular L with LL′ = matrix, which rounding cannot make fail."""
     lower = np.zeros_like(matrix)
@@ -72,14 +199,14 @@ def cholesky(matrix: Floats) -> Floats:
     return lower
 
 
-@kernel
+@subroutine
 def solve_lower(lower: Floats, vector: Floats) -> None:
     """Replace v by L⁻¹v."""
     for i in range(len(vector)):
         vector[i] = (vector[i] - dot(lower[i, :i], vector[:i])) / lower[i, i]
 
 
-@kernel
+@subroutine
 def solve_upper(lower: Floats, vector: Floats) -> None:
     """Replace v by L′⁻¹v."""
     for i in range(len(vector) - 1, -1, -1):
@@ -88,7 +215,7 @@ def solve_upper(lower: Floats, vector: Floats) -> None:
             vector[k] -= lower[i, k] * vector[i]
 
 
-@kernel
+@subroutine
 def explained(lower: Floats, rows: Floats, at: Ints) -> Floats:
     """Return v′(LL′)⁻¹v for each row, where v is the row's entries `at`."""
     out, picked = np.empty(len(rows)), np.empty(len(at))
@@ -100,7 +227,7 @@ def explained(lower: Floats, rows: Floats, at: Ints) -> Floats:
     return out
 
 
-@kernel
+@subroutine
 def fill(vector: Floats, precision: Floats, absent: Ints) -> Floats:
     """Put the conditional means in place of the absent values. Return K_MM's Cholesky factor."""
     lower, pull = cholesky(part(precision, absent)), np.empty(len(absent))
@@ -115,9 +242,14 @@ def fill(vector: Floats, precision: Floats, absent: Ints) -> Floats:
     return lower
 
 
-@kernel
 def fill_rows(rows: Floats, centre: Floats, precision: Floats) -> Floats:
     """Fill each NaN in place, and return the sum of the rows' conditional covariances."""
+    # A history with no gaps spares compiling the kernel.
+    return _fill_rows(rows, centre, precision) if np.isnan(rows).any() else np.zeros_like(precision)
+
+
+@kernel
+def _fill_rows(rows: Floats, centre: Floats, precision: Floats) -> Floats:
     spread, absent = np.zeros_like(precision), np.empty(len(centre), np.int64)
     for row in rows:
         count = 0

@@ -6,10 +6,9 @@ import numpy as np
 import scipy  # which loads `special` when it is first used, and only a fit does
 
 from monitor.core.arrays import Floats, Ints
-from monitor.core.compiled import kernel
-from monitor.core.lanes import aligned
+from monitor.core.compiled import in_place
 from monitor.methods.multivariate.baseline import Baseline
-from monitor.methods.multivariate.missing import explained, fill, multiply, scale_row
+from monitor.methods.multivariate.missing import transform
 
 
 class Projection(NamedTuple):
@@ -59,43 +58,37 @@ def spe_limit(residual_eigenvalues: Floats, alpha: float) -> float:
     return float(first * (spread + second * power * (power - 1) / first**2 + 1) ** (1 / power))
 
 
-@kernel
 def project(values: Floats, model: Projection) -> tuple[Floats, Floats]:
     """Return each row's scores, and the share of each score's variance that its tags supply.
 
     Missing tags are filled from those present, which shrinks a score's variance to that share.
     A row with no tag at all has NaN scores.
     """
-    size = len(model.columns)
-    scores, shares = np.empty((len(values), size)), np.ones((len(values), size))
-    scaled, absent = np.empty(size), np.empty(size, np.int64)
-    loadings = aligned(model.loadings, len(values))
-    for row in range(len(values)):
-        count = scale_row(values[row], model.columns, model.mean, model.scale, scaled, absent)
-        if count == size:
-            scores[row] = np.nan
-            continue
-        if count:
-            lower = fill(scaled, model.precision, absent[:count])
-            lost = explained(lower, model.loadings.T, absent[:count])
-            for i in range(size):
-                shares[row, i] = max(1 - lost[i] / model.eigenvalues[i], 1e-6)
-        multiply(scaled, loadings, scores[row])
-    return scores, shares
+    return transform(values, model[:3], model.precision, model.loadings, model.eigenvalues, 1e-6)
 
 
-@kernel
 def t2_and_spe(values: Floats, model: Projection, components: int) -> Floats:
     """Return T², SPE, and the share of each one's usual size that the tags present supply."""
-    scores, shares = project(values, model)
     out = np.zeros((4, len(values)))
-    residual = model.eigenvalues[components:].sum()
-    for row in range(len(values)):
-        for i, eigenvalue in enumerate(model.eigenvalues):
+    residual = float(model.eigenvalues[components:].sum())
+    _add_up(*project(values, model), model.eigenvalues, components, residual, out)
+    return out
+
+
+@in_place
+def _add_up(
+    scores: Floats,
+    shares: Floats,
+    eigenvalues: Floats,
+    components: int,
+    residual: float,
+    out: Floats,
+) -> None:
+    for row in range(len(scores)):
+        for i, eigenvalue in enumerate(eigenvalues):
             if i < components:
                 out[0, row] += scores[row, i] ** 2 / eigenvalue
                 out[2, row] += shares[row, i] / components
             else:
                 out[1, row] += scores[row, i] ** 2
                 out[3, row] += shares[row, i] * eigenvalue / residual
-    return out

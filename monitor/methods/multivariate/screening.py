@@ -8,8 +8,9 @@ On a rough plant some tag is nearly always doing something new, and that is its 
 There only plant-wide upsets and gross errors are left out, and each tag gets its own tolerance.
 """
 
+from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import binary_propagation, uniform_filter1d
@@ -30,6 +31,7 @@ _RECURRING = 4  # plant-wide upsets, beyond which they are a way of running
 _NOISE = 1e-3  # variance added to every tag, so that no relation is exact
 _REACH = 1e4  # scaled values are cut here, to keep the sums of squares precise
 _ROUNDS = 6
+_ROWS, _COLUMNS = 2048, 32  # at a time, since a long and wide history is too large to copy
 
 
 class Upset(NamedTuple):
@@ -64,7 +66,9 @@ def screen(values: Floats, columns: list[int], *, rough: bool = False) -> Screen
             break
     if rough := bool(keep.mean() < 1 - MOST_LEFT_OUT):
         keep = ~_gross_rows(judge)
-        judge.slack = ROUGH_NOISE * judge.scaled[keep].var(axis=0)
+        judge.slack = ROUGH_NOISE * np.hstack(
+            [part[keep].var(axis=0) for part in _strips(judge.scaled)]
+        )
     squares = judge.squares(keep)
     upsets = []
     for start, stop in runs(keep):
@@ -76,7 +80,7 @@ def screen(values: Floats, columns: list[int], *, rough: bool = False) -> Screen
     if not rough:
         return Screening(upsets)
     tolerance = np.ones(values.shape[1])
-    furthest = np.sqrt(_smooth(squares[keep], 5).max(axis=0))
+    furthest = np.sqrt(np.hstack([_smooth(part[keep], 5).max(axis=0) for part in _strips(squares)]))
     tolerance[columns] = np.maximum(furthest / _UNSETTLED, 1.0)
     return Screening(upsets, tolerance)
 
@@ -88,7 +92,8 @@ class _Judge:
         self.scale = np.empty(values.shape[1])
         self.slack = np.zeros(values.shape[1])
         for j in range(values.shape[1]):
-            centred = values[:, j] - np.nanmedian(values[:, j])
+            centred = values[:, j].copy()
+            centred -= np.nanmedian(centred)
             sizes = np.abs(centred[~np.isnan(centred)])
             self.scale[j] = np.median(sizes) / 0.6745
             if not self.scale[j]:  # it mostly holds one value, so its usual step is no surprise
@@ -96,7 +101,8 @@ class _Judge:
             reach = _REACH * self.scale[j]
             values[:, j] = np.clip(centred, -reach, reach) / self.scale[j]
         self.missing = np.isnan(values)
-        self.scaled = np.nan_to_num(values, copy=False)
+        values[self.missing] = 0.0
+        self.scaled = values
         edges = np.arange(FOLDS + 1) * len(values) // FOLDS
         self.folds = [slice(*pair) for pair in pairwise(edges)]
 
@@ -108,7 +114,7 @@ class _Judge:
             counts.append(len(part))
             sums.append(part.sum(axis=0))
             products.append(part.T @ part)
-        squares = np.empty_like(self.scaled)
+        squares: Any = np.empty(self.scaled.shape, np.float32)
         for number, fold in enumerate(self.folds):
             count, total, product = (
                 sum(x for i, x in enumerate(each) if i != number)
@@ -117,22 +123,33 @@ class _Judge:
             mean = np.asarray(total / count)
             covariance = product / count - np.outer(mean, mean) + np.diag(self.slack + _NOISE)
             precision = np.linalg.inv(covariance)
-            rows = self.scaled[fold]
-            rows[self.missing[fold]] = np.nan
-            fill_rows(rows, mean, precision)  # one step of expectation-maximisation per call
-            given = ((rows - mean) @ precision) ** 2 / np.diag(precision)
-            alone = (rows - mean) ** 2 / np.diag(covariance)
-            squares[fold] = np.maximum(given, alone)
+            for start in range(fold.start, fold.stop, _ROWS):
+                some = slice(start, min(start + _ROWS, fold.stop))
+                rows = self.scaled[some]
+                rows[self.missing[some]] = np.nan
+                fill_rows(rows, mean, precision)  # one step of expectation-maximisation per call
+                given = ((rows - mean) @ precision) ** 2 / np.diag(precision)
+                alone = (rows - mean) ** 2 / np.diag(covariance)
+                squares[some] = np.maximum(given, alone)
         squares[self.missing] = 0.0
-        return squares
+        return np.asarray(squares)
 
 
 def _smooth(series: Floats, width: int) -> Floats:
     return np.asarray(uniform_filter1d(series, width, axis=0, mode="nearest"))
 
 
+def _strips(table: Floats) -> Iterator[Floats]:
+    return (table[:, j : j + _COLUMNS] for j in range(0, table.shape[1], _COLUMNS))
+
+
+def _worst(squares: Floats, width: int) -> Floats:
+    """Return each row's largest moving mean."""
+    return np.asarray(np.max([_smooth(part, width).max(axis=1) for part in _strips(squares)], 0))
+
+
 def _core(judge: _Judge) -> Bools:
-    keep = _near_the_median(np.abs(judge.scaled))
+    keep = _near_the_median(np.abs(judge.scaled, dtype=np.float32))
     for _ in range(3):
         keep = _calmest(judge.squares(keep))
     return keep
@@ -157,8 +174,8 @@ def _odd_rows(squares: Floats) -> Bools:
     squares[lone] = np.maximum(squares[lone - 1], squares[lone + 1])
     np.minimum(squares, 2 * _FAR**2, out=squares)  # so that smoothing hardly widens a stretch
     overall = _smooth(squares.mean(axis=1), 15)
-    far = (_smooth(squares, 5).max(axis=1) > _FAR**2) | (overall > _WIDE * np.median(overall))
-    unsettled = _smooth(squares, 15).max(axis=1) > _UNSETTLED**2
+    far = (_worst(squares, 5) > _FAR**2) | (overall > _WIDE * np.median(overall))
+    unsettled = _worst(squares, 15) > _UNSETTLED**2
     odd: Bools = binary_propagation(far, mask=far | unsettled)
     stretches = [(start, stop) for start, stop in runs(odd) if odd[start]]
     for (first, lull), (again, last) in pairwise(stretches):
@@ -169,9 +186,11 @@ def _odd_rows(squares: Floats) -> Bools:
 
 def _gross_rows(judge: _Judge) -> Bools:
     """Find plant-wide upsets, and values far beyond all else that their tag ever does."""
-    sizes = np.abs(judge.scaled)
+    sizes = np.abs(judge.scaled, dtype=np.float32)
     wide = (sizes > _FAR).mean(axis=1) > _PLANT_WIDE
     if sum(stop - start > 2 and wide[start] for start, stop in runs(wide)) > _RECURRING:
         wide[:] = False  # such as a plant that stops each night
-    usual = np.maximum(np.quantile(sizes[~wide], 0.99, axis=0), 1.0)
+    usual = np.maximum(
+        np.hstack([np.quantile(part[~wide], 0.99, axis=0) for part in _strips(sizes)]), 1.0
+    )
     return np.asarray(wide | (sizes > _GROSS * usual).any(axis=1))

@@ -1,9 +1,11 @@
 """From the charts' ratios to one score and verdict for each sample."""
 
+import math
+
 import numpy as np
 
 from monitor.core.arrays import Floats
-from monitor.core.compiled import kernel
+from monitor.core.compiled import in_place
 
 UNKNOWN, NORMAL, ABNORMAL, SURGED = -1, 0, 1, 2
 
@@ -11,7 +13,6 @@ _SURGE = 4.0  # times a chart's recent peak: something new has happened
 _FADING = 0.99  # of that peak, each sample
 
 
-@kernel
 def combine(ratios: Floats, wait: int, memory: Floats) -> tuple[Floats, Floats]:
     """Return each row's largest statistic ÷ limit, and the code of its verdict.
 
@@ -19,13 +20,19 @@ def combine(ratios: Floats, wait: int, memory: Floats) -> tuple[Floats, Floats]:
     row is `SURGED` if it is the `wait`th since a chart surged. `memory` holds each chart's fading
     peak, and last the rows still to wait.
     """
+    score, codes = np.empty(ratios.shape[1]), np.empty(ratios.shape[1])
+    _combine(ratios, wait, memory, score, codes)
+    return score, codes
+
+
+@in_place
+def _combine(ratios: Floats, wait: int, memory: Floats, score: Floats, codes: Floats) -> None:
     charts, rows = ratios.shape
-    score, codes = np.empty(rows), np.empty(rows)
     for row in range(rows):
         largest, blind, surging = 0.0, False, False
         for chart in range(charts):
             ratio, peak = float(ratios[chart, row]), float(memory[chart])
-            if np.isnan(ratio):
+            if math.isnan(ratio):
                 blind = True
                 continue
             largest = max(largest, ratio)
@@ -40,4 +47,3 @@ def combine(ratios: Floats, wait: int, memory: Floats) -> tuple[Floats, Floats]:
         else:
             score[row] = largest
             codes[row] = NORMAL if largest <= 1 else SURGED if due else ABNORMAL
-    return score, codes

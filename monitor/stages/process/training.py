@@ -187,6 +187,7 @@ def _held_out_ratios(detectors: Mapping[str, Detector[Any]], history: History) -
             for statistic, limit in detector.charts.items():
                 ratio = columns[statistic] / columns[limit]
                 ratios[f"{name}.{statistic}"][rows] = ratio[-length:]
+        del rest  # a copy of the history, which should go before the next is made
     for ratio in ratios.values():
         ratio[~history.usable] = np.nan
     return ratios

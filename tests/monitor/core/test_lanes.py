@@ -5,8 +5,14 @@ import sys
 import numpy as np
 import pytest
 
+from monitor.core.compiled import in_place
 from monitor.core.lanes import aligned
-from monitor.methods.multivariate.missing import multiply
+from monitor.methods.multivariate.missing import multiply as subroutine
+
+
+@in_place
+def multiply(vector, matrix, out):
+    subroutine(vector, matrix, out)
 
 
 @pytest.mark.parametrize("columns", [1, 7, 8, 9, 33, 90])

@@ -1,0 +1,71 @@
+"""numba's compiler, less the work that a kernel which makes no array can do without.
+
+numba optimises each function three times, to prune its counting of references, and makes machine
+code of it. Then it does all that again inside each caller. Here there are no references to count,
+and a kernel is optimised once, together with its subroutines.
+"""
+
+from typing import Any
+
+from llvmlite import binding
+from numba.core import codegen, compiler, targetconfig
+
+
+class _InPlace(codegen.JITCodeLibrary):  # type: ignore[misc]
+    vectorised = False
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        tuning = binding.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_vectorization = tuning.loop_interleaving = self.vectorised
+        tuning.loop_unrolling = tuning.slp_vectorization = False
+        builder = binding.create_pass_builder(self._codegen._tm, tuning)
+        builder.getModulePassManager().run(self._final_module, builder)
+
+
+class _Vectorised(_InPlace):
+    vectorised = True
+
+
+class _Part(_InPlace):
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class InPlaceCompiler(compiler.Compiler):  # type: ignore[misc]
+    """For a kernel that makes no array."""
+
+    library: type[_InPlace] = _InPlace
+
+    def define_pipelines(self) -> Any:
+        # What a function calls is compiled anew for each set of these flags that it is called with.
+        flags, state = targetconfig.ConfigStack().top(), self.state
+        flags.forceinline, flags.release_gil, flags.no_cpython_wrapper = False, False, True
+        if not state.flags.nrt:
+            state.library = self.library(state.targetctx.codegen(), state.func_id.func_qualname)
+            state.library.enable_object_caching()
+        return super().define_pipelines()
+
+
+class VectorisingCompiler(InPlaceCompiler):
+    """For one whose loops should be vectorised."""
+
+    library = _Vectorised
+
+
+class PartCompiler(InPlaceCompiler):
+    """For a subroutine, which needs no machine code of its own."""
+
+    library = _Part
+
+    def define_pipelines(self) -> Any:
+        if not self.state.flags.nrt:
+            # The context is this compilation's own copy. The entry point serves only as a key,
+            # for which any built-in method will do.
+            self.state.targetctx.get_executable = lambda *_: object().__sizeof__
+        return super().define_pipelines()
