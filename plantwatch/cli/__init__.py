@@ -13,7 +13,7 @@ import typer
 
 from monitor.core.errors import InputError
 from plantwatch import _shadowing
-from plantwatch.cli import commands
+from plantwatch.cli import commands, terminal
 
 # In the order in which a new user needs them.
 _ORDER = "demo init check fit replay run publish ctl convert reconcile power tep"
@@ -57,6 +57,7 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a tag may not fit the code page
     _shadowing.check("connectors", "replay")
+    terminal.report_compiling()
     try:
         make_app()(prog_name="plantwatch")
     except (InputError, OSError) as error:

@@ -1,17 +1,21 @@
 """What all commands share: tables, progress, and the closing words."""
 
 import json
+import logging
 import re
 import shlex
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -55,15 +59,48 @@ def suggest_next(purpose: str, *arguments: object) -> None:
     say(f"\nNext, {purpose}:\n  plantwatch {shlex.join(map(str, arguments))}")
 
 
+class _Compiling(logging.Handler):
+    """Explains the wait of a first start: in a line, and beside any bar that is shown."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.bar: Progress | None = None
+        self.count = 0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.count += 1
+        if self.count == 1:
+            text = "Compiling for this machine, which takes some seconds and is done only once."
+            console = self.bar.console if self.bar else Console(stderr=True)
+            console.print(plain(text), soft_wrap=True)
+        if self.bar:
+            self.bar.update(self.bar.task_ids[0], note=f"compiling, part {self.count}")
+
+
+_COMPILING = _Compiling()
+
+
+def report_compiling() -> None:
+    logger = logging.getLogger("monitor.core.compiled")
+    logger.setLevel(logging.INFO)
+    logger.addHandler(_COMPILING)
+
+
 @contextmanager
 def progress(description: str) -> Iterator[Callable[[float], None]]:
     """Show a bar on a terminal, moved by calls with the share that is done."""
-    from rich.progress import Progress
+    from rich.progress import Progress, TextColumn
 
     console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task(description, total=None)
-        yield lambda share: bar.update(task, completed=share, total=1.0)
+    columns = *Progress.get_default_columns(), TextColumn("{task.fields[note]}")
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task, _COMPILING.bar = bar.add_task(description, total=None, note=""), bar
+        try:
+            yield lambda share: bar.update(task, completed=share, total=1.0, note="")
+        finally:
+            _COMPILING.bar = None
 
 
 def describe_table(summary: dict[str, Any]) -> str:
