@@ -81,6 +81,6 @@ def run(quick: bool) -> Iterator[Figure]:
                 theirs = min(theirs, float(subprocess.check_output(command).split()[-1]))
                 times = best_times(lambda: [pipeline.update(row) for row in rows], repeats=30)
                 ours = min(ours, times[0] / ROWS)
-            target = 10 if package == "bibmon" else None
+            target = {"bibmon": 10, "river": 1}.get(package)
             yield Figure(f"one live sample: times as fast as {package}", theirs / ours, target)
     yield Figure("one live sample through all stages and alarms: µs", 1e6 * ours)

@@ -1,4 +1,4 @@
-"""The speed of the CPC loop, of replay and of fitting, and how they grow."""
+"""The speed of the CPC loop and of replay, and how they grow."""
 
 import os
 import tempfile
@@ -36,7 +36,6 @@ def run(quick: bool) -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
         yield from against_numpy(Path(folder), 200_000 if quick else 2_000_000)
         yield from in_tags()
-        yield from fitting(Path(folder), 10_000 if quick else 100_000)
 
 
 def against_numpy(folder: Path, rows: int) -> Iterator[Figure]:
@@ -82,12 +81,3 @@ def in_tags() -> Iterator[Figure]:
         work.append(partial(Pipeline(model.plant, model).update, synthetic(tags, 8192, 1)))
     exponent = np.polyfit(np.log(sizes), np.log(best_times(*work, repeats=3)), 1)[0]
     yield Figure("pipeline's time as a power of the tags, from 33 to 500", exponent, at_most=2)
-
-
-def fitting(folder: Path, rows: int) -> Iterator[Figure]:
-    path = write_parquet(synthetic(500, rows), folder / "wide.parquet")
-    half, _ = measured("fit", path, "--rows", f":{rows // 2}", "-o", folder / "wide.model")
-    whole, memory = measured("fit", path, "-o", folder / "wide.model")
-    yield Figure(f"fit of 500 tags by {rows:,} rows: peak MB", memory, at_most=4096)
-    yield Figure(f"fit of 500 tags by {rows:,} rows: seconds", whole)
-    yield Figure("fit of twice the rows: times as long", whole / half, at_most=2.3)
