@@ -48,6 +48,7 @@ class Subscriber(Source):
         self._told: dict[str, str] = {}
 
     def leave(self) -> None:
+        self.flush()
         if self._task:
             self._task.cancel()
 

@@ -58,6 +58,12 @@ spec:
             - name: PLANTWATCH_TOKEN
               valueFrom:
                 secretKeyRef: { name: plantwatch, key: token }
+            - name: PLANTWATCH_LOGIN  # NAME:PASSWORD. With it, reading needs a login
+              valueFrom:
+                secretKeyRef: { name: plantwatch, key: login, optional: true }
+            - name: PLANTWATCH_METRICS_TOKEN
+              valueFrom:
+                secretKeyRef: { name: plantwatch, key: metrics-token, optional: true }
           ports:
             - { name: http, containerPort: 9877 }
           startupProbe:

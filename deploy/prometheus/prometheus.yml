@@ -11,5 +11,9 @@ alerting:
 
 scrape_configs:
   - job_name: plantwatch
+    # If the service has --tls-cert and --metrics-token-file:
+    #   scheme: https
+    #   tls_config: { ca_file: ca.pem }
+    #   authorization: { credentials_file: plantwatch.token }
     static_configs:
       - targets: ["plantwatch:9877"]

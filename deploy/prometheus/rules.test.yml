@@ -89,6 +89,31 @@ tests:
             exp_annotations:
               summary: "plantwatch does not answer, so nothing is watched."
 
+  - name: a lost OPC UA server gives one alert, and a webhook that is down another
+    interval: 1m
+    input_series:
+      - series: 'plantwatch_opcua_connected{unit="u"}'
+        values: 0x12
+      - series: 'plantwatch_unit_ready{unit="u"}'
+        values: 0x12
+      - series: 'plantwatch_webhook_waiting_events{unit="u"}'
+        values: 2x12
+    alert_rule_test:
+      - eval_time: 2m
+        alertname: PlantwatchServerDisconnected
+        exp_alerts:
+          - exp_labels: { unit: u, severity: critical }
+            exp_annotations:
+              summary: "u has no session with its OPC UA server. `plantwatch ctl` says why."
+      - eval_time: 2m
+        alertname: PlantwatchUnitNotReady
+      - eval_time: 6m
+        alertname: PlantwatchWebhookFailing
+        exp_alerts:
+          - exp_labels: { unit: u, severity: warning }
+            exp_annotations:
+              summary: "u has events that its webhook does not take."
+
   - name: a lost broker gives one alert, and a full disk another
     interval: 1m
     input_series:

@@ -42,8 +42,17 @@ groups:
         annotations:
           summary: "{{ $labels.unit }} has no connection to its broker."
 
+      - alert: PlantwatchServerDisconnected
+        expr: plantwatch_opcua_connected == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.unit }} has no session with its OPC UA server. `plantwatch ctl` says why."
+
       - alert: PlantwatchUnitNotReady
-        expr: plantwatch_unit_ready == 0 unless plantwatch_broker_connected == 0
+        expr: >-
+          plantwatch_unit_ready == 0
+          unless plantwatch_broker_connected == 0 unless plantwatch_opcua_connected == 0
         for: 1m
         labels: { severity: critical }
         annotations:
@@ -69,6 +78,15 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.unit }} has events that its broker does not confirm."
+
+      - alert: PlantwatchWebhookFailing
+        expr: >-
+          min_over_time(plantwatch_webhook_waiting_events[5m]) > 0
+          or increase(plantwatch_webhook_refused_events_total[30m]) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.unit }} has events that its webhook does not take."
 
       - alert: PlantwatchSamplesMissing
         expr: >-

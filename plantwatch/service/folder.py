@@ -4,6 +4,7 @@ import hashlib
 import os
 import re
 import secrets
+import sys
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,6 +14,8 @@ from monitor.core.errors import InputError
 DEFAULT_ADDRESS = "127.0.0.1:9877"
 SYSTEM = Path("/var/lib/plantwatch")
 TOKEN_VARIABLE = "PLANTWATCH_TOKEN"  # noqa: S105
+
+_DEVICES = r"con|prn|aux|nul|com\d|lpt\d"  # which no folder on Windows may be called
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,8 @@ class StateFolder:
         >>> [StateFolder(Path("state")).unit(name).name for name in ("mixer-2", "../Mixer 2")]
         ['mixer-2', 'Mixer_2.9242cf78a6']
         """
+        if sys.platform == "win32" and re.fullmatch(_DEVICES, name, re.IGNORECASE):
+            name = f"unit {name}"
         if not re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,63}", name):
             legible = re.sub(r"[^A-Za-z0-9-]+", "_", name).strip("_-")[:48] or "unit"
             name = f"{legible}.{hashlib.sha256(name.encode()).hexdigest()[:10]}"

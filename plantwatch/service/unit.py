@@ -109,7 +109,7 @@ class Unit:
         self._note_own_topics()
         changes = (
             setup.broker != before.broker,
-            setup.server != before.server or bool(setup.server and setup.sampled != before.sampled),
+            setup.server != before.server or bool(setup.server and _reads(setup) != _reads(before)),
             setup.hook != before.hook,
         )
         renewed = [part for part, changed in zip(_PARTS, changes, strict=True) if changed]
@@ -251,3 +251,7 @@ class Unit:
             except OSError as error:
                 self._log.error("cannot write the events file", reason=str(error))
                 await asyncio.sleep(0 if last else 1)
+
+
+def _reads(setup: Setup) -> object:
+    return setup.sampled, setup.file.topics

@@ -6,6 +6,7 @@ import socket
 import ssl
 
 import pytest
+from playwright.sync_api import expect
 
 from monitor.core.errors import InputError
 from plantwatch.service.access import Access
@@ -14,7 +15,8 @@ from plantwatch.service.logs import make_log
 from plantwatch.service.options import Options
 from plantwatch.service.routes import make_app
 from plantwatch.service.server import listen, running
-from tests.plantwatch.service.plants import write_plant
+from tests.browser import chromium, visit
+from tests.plantwatch.service.plants import rows, write_plant
 from tests.programs import request
 
 
@@ -102,3 +104,21 @@ def test_listening_beyond_loopback_without_them_gives_a_warning(tmp_path, capsys
 
     asyncio.run(start())
     assert re.search("--login-file.*--tls-cert.*without protection", capsys.readouterr().err)
+
+
+def test_the_page_works_behind_a_login(tmp_path, broker, serve, program):
+    service = serve(write_plant(tmp_path, broker), env={"PLANTWATCH_LOGIN": "day:wörd"})
+    address = f"{service.url}/#token={(service.state / 'token').read_text().strip()}"
+    login = {"username": "day", "password": "wörd"}
+    broker.publish("in/mixer", rows(0, 1, F1=500))
+    with (
+        chromium(program("chromium")) as browser,
+        visit(browser, address, http_credentials=login) as page,
+    ):
+        expect(page.locator(".alarm")).to_contain_text("F1 is too high")
+        script = """async () => {
+            const { post, token } = await import(document.querySelector("[type=module]").src
+                .replace(/[^/]*$/, "service.js"));
+            return (await post("reload", {}, token.get())).units;
+        }"""
+        assert page.evaluate(script) == ["mixer"]
