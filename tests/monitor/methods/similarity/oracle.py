@@ -5,7 +5,7 @@ import numpy as np
 from monitor.methods.similarity.learning import Learned
 from monitor.methods.similarity.memory import ANNOUNCED, EMPTY, LATEST
 
-SPANS = np.array([10, 0, 128, 64, 264, 0])[:, None]  # for which each test waits after a gap
+SPANS = np.array([10, 0, 10, 128, 64, 264, 0])[:, None]  # for which each test waits after a gap
 
 
 def agreed(found):
@@ -24,6 +24,13 @@ def beyond(new, old):
     return agreed(np.vstack([new.min(axis=0) - old.max(axis=0), new.max(axis=0) - old.min(axis=0)]))
 
 
+def erratic(new, old):
+    low, high = old.min(axis=0), old.max(axis=0)
+    astride = np.minimum(low[0] - new[:, 0].min(axis=0), new[:, 0].max(axis=0) - high[0])
+    third = np.sort(np.maximum(low - new, new - high).min(axis=1), axis=0)[-3]
+    return np.maximum(np.minimum(third, 3 * astride), 0)
+
+
 class PlainSimilarity:
     """Gives the statistics, and the limits of a plant that raises no alarm."""
 
@@ -34,7 +41,7 @@ class PlainSimilarity:
         self.stamps[: -ANNOUNCED - LATEST] = -10_000
         self.samples, self.blocks = np.zeros((10, 3, size)), np.zeros((32, 4, size))
         self.recent, self.older = np.zeros((2, 2, size))
-        self.statistics, self.waits = np.zeros((2, 6, size))
+        self.statistics, self.waits = np.zeros((2, 7, size))
         self.absent, self.spread = np.full(size, -1), np.zeros(size)
         self.limits, self.now = self.model.limits, -1
 
@@ -45,6 +52,7 @@ class PlainSimilarity:
         samples, found, now = self.samples, self.statistics, self.now
         level = samples[-1, 0]
         found[0] = beyond(samples[5:, :2], samples[:5, :2])
+        found[2] = erratic(samples[5:, :2], samples[:5, :2])
         self.recent += np.clip(samples[4, :2] - self.recent, -5, 5) / 30
         moved = level - self.recent[0]
         if (np.abs(moved) > self.limits[1]).any():
@@ -57,11 +65,11 @@ class PlainSimilarity:
             self.close_block()
         if now % 128 == 127:
             self.revise()
-        judged = slice(6 if now % 8 == 7 else 2)
+        judged = slice(7 if now % 8 == 7 else 3)
         found[judged] *= (self.waits[judged] <= now) & (self.absent == 0)
         if now % 8 == 7:
-            self.slower = (np.abs(found[2:4]) / self.limits[2:4]).max()
-        sudden = max((np.abs(found[:2]) / self.limits[:2]).max(), self.slower if now >= 7 else 0)
+            self.slower = (np.abs(found[3:5]) / self.limits[3:5]).max()
+        sudden = max((np.abs(found[:3]) / self.limits[:3]).max(), self.slower if now >= 7 else 0)
         return sudden if seen else np.nan
 
     def take(self, row):
@@ -96,13 +104,13 @@ class PlainSimilarity:
         new = np.array([*block.mean(axis=0), np.ptp(block, axis=0).min(axis=0), novel])
         self.blocks = blocks = np.concatenate([self.blocks[1:], new[None]])
         self.older += np.clip(blocks[-26, :2] - self.older, -5, 5) / 20
-        found[2] = beyond(blocks[-5:, :2], means(blocks[:, :2], 2, 5, back=6))
-        found[3] = np.maximum(blocks[-3:, 2].min(axis=0) - blocks[:-4, 2].max(axis=0), 0)
-        found[4] = beyond(means(blocks[:, :2], 12, 2), self.older[None])
-        found[5] = agreed(means(blocks[:, 3], 3, 4))
+        found[3] = beyond(blocks[-5:, :2], means(blocks[:, :2], 2, 5, back=6))
+        found[4] = np.maximum(blocks[-3:, 2].min(axis=0) - blocks[:-4, 2].max(axis=0), 0)
+        found[5] = beyond(means(blocks[:, :2], 12, 2), self.older[None])
+        found[6] = agreed(means(blocks[:, 3], 3, 4))
 
     def revise(self):
         moves = np.sort(self.blocks[4:, 0] - self.blocks[:-4, 0], axis=0)
         self.spread = np.maximum(np.exp(-128 / 3000) * self.spread, (moves[-6] - moves[5]) / 2)
         excess = np.sqrt(np.maximum(self.spread**2 - self.model.spread**2, 0))
-        self.limits = np.maximum(self.model.limits, np.outer([1, 2, 2, 2, 0.5, 0.5], excess))
+        self.limits = np.maximum(self.model.limits, np.outer([1, 2, 2, 2, 2, 0.5, 0.5], excess))
