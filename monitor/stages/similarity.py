@@ -110,7 +110,7 @@ class Similarity(Stage[SimilaritySettings]):
             excused = partial(self._excused, block, readings, end - 1)
             news = list(changes.review(excused, alarmed=bool(reference and reference.stands)))
             if reference:
-                news += reference.follow(row, end, changes)
+                news += list(reference.follow(row, end, changes, news))
             elif changes.upsets and changes.count % BLOCK == 0 and changes.have_settled():
                 news += [*changes.hand_over(), News("settled")]
             _hold(scores[row:end], height, changes.height)

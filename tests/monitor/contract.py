@@ -47,6 +47,12 @@ def run(pipeline, samples, size):
     return events, table, np.concatenate([outcome.abnormal for outcome in outcomes])
 
 
+def joined(parts):
+    """Put together what `run` gave for each piece of a stream."""
+    events, tables, verdicts = zip(*parts, strict=True)
+    return [event for some in events for event in some], np.hstack(tables), np.hstack(verdicts)
+
+
 def assert_same(first, second):
     assert first[0] == second[0]
     np.testing.assert_allclose(first[1], second[1], rtol=1e-9, atol=1e-12)

@@ -45,7 +45,8 @@ SIGNIFICANT = 4.0  # times a signal's wander in the history
 _HOLD, _LASTING_HOLD = 0.5, 0.15  # of its size, under which a tag has returned
 _UNREST, _TREND = 2.0, 0.15  # what a settled tag may move: times its usual, or of its departure
 _LULL, _CLEARER = 3 * BLOCK, 1.5
-_FOLLOWS, _NEAR = 0.6, 0.3  # of a move that like conditions must imply, and may leave over
+_NEAR = 0.3  # of a change, within which like conditions account for it
+_ALONE = 0.7  # of a change that its residual shows, unless the other tags moved with it
 _GROWTH, _FAR = 1.0, 1.5  # a further move by this share of the last told, or this far, is news
 _TAUGHT = 32  # samples after a notice whose rows enter the long memory
 _NOTICES = 3.0  # in the last `_LATELY` samples, on a plant that keeps moving
@@ -148,7 +149,7 @@ class Changes:
                 self._start_anew(j, self._without(old, change), change.onset)
                 self.signals.waits[:QUICK, j] = self.count + 2 * FEW
                 yield self._end_lasting(old, "returned")
-            elif test in (JUMP, SHIFT) and self._follows_the_others(change):
+            elif self._is_expected(change):
                 continue
             elif test < SUDDEN:
                 self.limits.rises[test, j] += RISE
@@ -170,7 +171,7 @@ class Changes:
         if test <= UNFAMILIAR:
             after = signals.of_samples()[:, j]
             before = signals.of_samples(FEW)[:, j] if test == JUMP else signals.means[:2, j].copy()
-            if (after[RESIDUAL] - before[RESIDUAL]) / statistic < 0.7:  # the others moved with it
+            if (after[RESIDUAL] - before[RESIDUAL]) / statistic < _ALONE:
                 signal = LEVEL
         elif test == ERRATIC:
             before, signal = signals.of_blocks(BLOCKS - 2, 2)[:, j], RANGE
@@ -188,6 +189,8 @@ class Changes:
         else:
             after, signal = signals.of_blocks(WINDOWS[CREEP] // BLOCK)[:, j], LEVEL
             before = after - after[NOVELTY]
+            if (after[RESIDUAL] - self.learned.usual[RESIDUAL, j]) / statistic >= _ALONE:
+                signal = RESIDUAL
         base, size = float(before[signal]), float(after[signal] - before[signal])
         onset = self.count - WINDOWS[test]
         return (
@@ -196,22 +199,16 @@ class Changes:
             after,
         )
 
-    def _follows_the_others(self, change: Change) -> bool:
-        """Whether like conditions account for a change, where a straight line does not."""
-        signals, j = self.signals, change.j
-        if change.test == JUMP:
-            old, new = signals.of_samples(FEW)[LEVEL], signals.of_samples()[LEVEL]
-        else:
-            old, new = signals.of_blocks(5, 6)[LEVEL], signals.of_blocks(5)[LEVEL]
-        before, after = (
-            self.memory.implied(levels, j, change.onset - FEW) for levels in (old, new)
-        )
-        moved = new[j] - old[j]
-        return bool(
-            moved
-            and (np.median(after) - np.median(before)) / moved > _FOLLOWS
-            and np.median(np.abs(after - new[j])) < _NEAR * abs(moved)
-        )
+    def _is_expected(self, change: Change) -> bool:
+        """Whether like conditions account for a change, by the tags that bear on this one."""
+        signals, j, test = self.signals, change.j, change.test
+        if test == UNFAMILIAR and change.signal == LEVEL and j in self.lasting:
+            return True  # a lasting state is novel again at each new load
+        if test not in (JUMP, UNFAMILIAR, SHIFT, CREEP):
+            return False
+        new = (signals.of_samples() if test < QUICK else signals.of_blocks(1))[LEVEL]
+        implied = self.memory.implied(new, j, change.onset - FEW if test != CREEP else 0)
+        return bool(np.median(np.abs(implied - new[j])) < _NEAR * abs(signals.statistics[test, j]))
 
     def _without(self, old: Change, back: Change) -> Floats:
         """Return the signals of a tag that has returned, with less noise than a few samples'."""
@@ -294,13 +291,14 @@ class Changes:
         self.signals.waits[SHIFT, j] = self.count + 10 * BLOCK * (change.test < SUDDEN)
         if old and RANGE not in (old.signal, change.signal):
             change = replace(old, size=float(now[old.signal, j] - old.base))
+            if abs(change.size / old.size) < _LASTING_HOLD:
+                yield self._end_lasting(old, "returned")
+                return
         elif not old and self.count - self._notices[1] >= SETTLE:
             self._notices[0] = self._lately() + 1
         self._notices = [self._lately(), self.count]
-        if (
-            change.signal == RESIDUAL
-            and abs(change.size) > SIGNIFICANT * self.learned.wander[LEVEL, j]
-        ):
+        wander = SIGNIFICANT * self.learned.wander[LEVEL, j]
+        if change.signal == RESIDUAL and wander < min(abs(change.size), _FAR):
             # Its level shows it well enough, and no other tag's fault can move that.
             change = replace(change, signal=LEVEL, base=float(now[LEVEL, j]) - change.size)
         self._allow_for(change, change.size - (old.size if old and old.signal != RANGE else 0))

@@ -42,9 +42,19 @@ class Memory(NamedTuple):
     def implied(self, levels: Floats, j: int, before: int) -> Floats:
         """Return a tag's values in the rows before a count whose other tags are most alike."""
         differences = np.minimum(np.abs(self.rows - levels[:, None].astype(np.float32)), _CLIP)
-        distances = differences.sum(axis=0) - differences[j]
+        distances = (self._relevance(j)[:, None] * differences).sum(axis=0)
         distances[(self.stamps == EMPTY) | (self.stamps >= before)] = np.inf
         return self.rows[j, np.argsort(distances, kind="stable")[:_WITNESSES]].astype(np.float64)
+
+    def _relevance(self, j: int) -> Floats:
+        """Weigh each other tag by how smooth this one is when the history is sorted by it."""
+        own = self.rows[j, :FITTED].astype(np.float64)
+        order = np.argsort(self.rows[:, :FITTED], axis=1, kind="stable")
+        roughness = np.abs(np.diff(own[order], axis=1)).mean(axis=1)
+        by_chance = np.abs(own - own[:, None]).mean() + 1e-9
+        weights = np.maximum(1 - roughness / by_chance, 0.05) ** 2
+        weights[j] = 0.0
+        return np.asarray(weights)
 
     def forget(self, since: int) -> None:
         """Drop what was learned in service from a count on."""

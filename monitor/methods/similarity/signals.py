@@ -31,6 +31,7 @@ from monitor.methods.similarity.memory import LATEST, Memory, agreed, novelty
 
 _REMEMBER = 4  # samples for each of the latest rows
 _RECENT = 6 * BLOCK  # samples that are too new to vouch for the present one
+_BACK = 0.25  # of an excursion, by which an erratic tag then overshoots the other way
 _SPIKE = 5.0
 _REACH = 1e6  # scaled values are cut here, to keep the sums precise
 
@@ -218,7 +219,7 @@ def _jump(state: Signals, now: int) -> None:
     a, b, c, d, e = _window(now)
     p, q, r, s, t = _window(now + FEW)
     for j in range(samples.shape[2]):
-        low, high, astride = np.inf, -np.inf, 0.0
+        low, high, astride = np.inf, -np.inf, False
         for k in range(2):
             new = (
                 samples[a, k, j],
@@ -237,29 +238,38 @@ def _jump(state: Signals, now: int) -> None:
             low, high = min(low, min(new) - max(old)), max(high, max(new) - min(old))
             state.means[k, j] += _limited(old[0] - state.means[k, j]) / 30
             if k == LEVEL:
-                astride = min(min(old) - min(new), max(new) - max(old))
+                astride = min(new) < min(old) and max(new) > max(old)
         state.statistics[JUMP, j] = agreed(low, high)
-        state.statistics[ERRATIC, j] = (
-            min(_erratic(samples, j, now), 3 * astride) if astride > 0 else 0.0
-        )
+        state.statistics[ERRATIC, j] = _erratic(samples, j, now) if astride else 0.0
 
 
 @inlined
 def _erratic(samples: Floats, j: int, now: int) -> float:
-    """Return how far most of the latest samples lie outside those before."""
+    """Return how far most of the latest samples lie outside those before, if they swing back."""
     new, old = _window(now), _window(now + FEW)
-    largest = second = third = 0.0
-    for at in new:
-        beyond = np.inf
-        for k in range(2):
-            low, high = np.inf, -np.inf
-            for before in old:
-                low, high = min(low, samples[before, k, j]), max(high, samples[before, k, j])
-            beyond = min(beyond, max(low - samples[at, k, j], samples[at, k, j] - high))
+    largest = second = third = furthest = back = 0.0
+    for age in range(FEW - 1, -1, -1):
+        level, residual = (
+            _beyond(samples, LEVEL, j, new[age], old),
+            _beyond(samples, RESIDUAL, j, new[age], old),
+        )
+        beyond = min(abs(level), abs(residual))
         third = max(third, min(second, beyond))
         second = max(second, min(largest, beyond))
         largest = max(largest, beyond)
-    return third
+        if level * furthest < 0 and _BACK * abs(level) < abs(furthest):
+            back = max(back, abs(level))
+        furthest = level if abs(level) > abs(furthest) else furthest
+    return third if back > _BACK * third else 0.0
+
+
+@inlined
+def _beyond(samples: Floats, signal: int, j: int, at: int, others: tuple[int, ...]) -> float:
+    low, high = np.inf, -np.inf
+    for other in others:
+        difference = samples[at, signal, j] - samples[other, signal, j]
+        low, high = min(low, difference), max(high, difference)
+    return agreed(low, high)
 
 
 @inlined

@@ -59,13 +59,13 @@ class InstrumentFaults:
         stage: str,
         verdict: Verdict,
         is_upset: Callable[[list[int]], bool],
+        is_over: Callable[[list[int]], bool],
         *,
-        over: bool,
         quiet: bool,
     ) -> bool:
         """Take a verdict, strike from it what is withheld, and say whether it condemns anew.
 
-        `is_upset` is asked with the blamed columns. Once the upset is `over`, a meter that is still
+        The two questions are asked with the blamed columns. Once the upset is over, a meter still
         blamed is condemned. While the process alarm is `quiet`, a data alarm says what is withheld.
         """
         state, keys = self.state, _keys(verdict)
@@ -73,6 +73,10 @@ class InstrumentFaults:
             state[name] = [
                 e for e in entries if e[0] != stage or e[1] in keys or e[1] in verdict.unknown
             ]
+        held = [entry for entry in state["withheld"] if entry[1].startswith(_KINDS[0])]
+        over = any(name == stage for name, _ in held) and is_over(
+            self._columns([*held, *state["condemned"]])
+        )
         if over:
             state["withheld"] = [
                 e for e in state["withheld"] if e[0] != stage or not e[1].startswith(_KINDS[0])
@@ -84,11 +88,9 @@ class InstrumentFaults:
         ]
         sure = {key for _, key in state["condemned"]}
         doubted = [e for e in new if e[1] not in sure and not e[1].startswith("range:")]
-        if doubted and not over:
-            meters = any(key.startswith(_KINDS[0]) for _, key in state["withheld"])
-            if meters or is_upset(self._columns([*state["condemned"], *new])):
-                state["withheld"] += doubted
-                new = [entry for entry in new if entry not in doubted]
+        if doubted and not over and (held or is_upset(self._columns([*state["condemned"], *new]))):
+            state["withheld"] += doubted
+            new = [entry for entry in new if entry not in doubted]
         state["condemned"] += new
         self._strike(stage, verdict, quiet=quiet)
         return bool(new)

@@ -28,7 +28,7 @@ Recent = Callable[[int], Samples]
 Results = dict[str, Result | Exception]
 
 _LONG = 512  # rows that repay handing them to another thread
-_EARLY = 200  # samples of an upset in which moving flows alone can mislead the balances
+_EARLY = 200  # samples of an upset in which flows alone can mislead balances, and after it
 
 
 class ProcessMonitor:
@@ -174,10 +174,15 @@ class ProcessMonitor:
             )
             return is_widespread(off) and (now - first < _EARLY or instruments.reaches_beyond(off))
 
+        def is_over(blamed: list[int]) -> bool:
+            if now - last >= _EARLY or not model.trusted:
+                return now - last >= _EARLY
+            values = recent().values
+            alone = not tags_off(values, model.reference, blamed, most=1)
+            return alone and bool(tags_off(values, model.reference, [], most=1))
+
         quiet = not (self.reference.stands or upsets)
-        anew = instruments.decide(
-            stage, verdict, is_upset, over=now - last >= self.delays.off, quiet=quiet
-        )
+        anew = instruments.decide(stage, verdict, is_upset, is_over, quiet=quiet)
         blamed = instruments.columns()
         if not (anew and self.reference.stands) or tags_off(
             recent().values, model.reference, blamed, most=1

@@ -1,6 +1,6 @@
 """The process alarm of the stages that hold the plant against a fixed reference."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -120,7 +120,9 @@ class ReferenceAlarm:
             over = self._over[np.searchsorted(self._over, row) :]
         return min(stop, int(over[0]) + 1) if len(over) else stop
 
-    def follow(self, start: int, stop: int, changes: Changes) -> Iterator[News]:
+    def follow(
+        self, start: int, stop: int, changes: Changes, news: Sequence[News]
+    ) -> Iterator[News]:
         """Judge these rows, which the similarity tests have just taken, and hand over if due."""
         service, before = self.service, self.upset["abnormal"]
         score, codes = self.score[start:stop], self._codes[start:stop]
@@ -130,6 +132,8 @@ class ReferenceAlarm:
         if service["aside"]:
             self._keep_aside(score, codes, changes)
         self.judge(start, stop)
+        if service["tags"] and not self.stands and any(one.kind == "returned" for one in news):
+            self._set_aside(service["tags"])  # the way back makes the charts surge too
         began = (
             self.upset["abnormal"] == 1
             and codes[-1] == ABNORMAL
@@ -138,7 +142,7 @@ class ReferenceAlarm:
         began = began and not (self.stands or changes.upsets)
         if began and (found := creeping(changes, self._model.reference)):
             self._set_aside([change.j for change in found])
-            yield from (news for change in found for news in changes.announce(change))
+            yield from (one for change in found for one in changes.announce(change))
         if changes.count % BLOCK == 0:
             yield from self._look(stop - 1, changes)
 
@@ -176,6 +180,7 @@ class ReferenceAlarm:
             for j in service["tags"]:
                 if j in changes.lasting and changes.lasting[j].signal == RANGE:
                     yield from changes.withdraw(j)
+            service["tags"] = []
         if (self.stands or changes.upsets) and not changes.signals.absent.all():
             yield from self._hand_over(row, changes)
 

@@ -5,7 +5,7 @@ from monitor.core.samples import Samples
 from monitor.fitting import fit_model
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
-from tests.monitor.contract import StageContract, assert_same, run
+from tests.monitor.contract import StageContract, assert_same, joined, run
 from tests.monitor.plants import MOVING_TAGS, moving_plant_data
 
 PLANT = Plant(sample_period=1, tags={tag: {"unit": "K"} for tag in MOVING_TAGS})
@@ -67,7 +67,8 @@ def test_step_is_an_alarm_then_a_notice_that_stands_until_the_tag_returns(model)
     assert [event.sample for event in found] == pytest.approx([504, 570, 570, 2204], abs=8)
     notice = found[1]
     assert (notice.category, notice.priority, notice.details["direction"]) == ("drift", "low", "up")
-    assert notice.message == "bearing has stayed 10 K above its former level since 22:21 UTC."
+    assert notice.details["departure"] == pytest.approx(10, abs=0.5)
+    assert notice.message.endswith(" K above its former level since 22:21 UTC.")
     assert found[2].message.startswith("Handed over to drift alarms")
 
 
@@ -122,7 +123,7 @@ def test_fault_that_came_and_went_is_caught_again(model):
 def test_tag_that_turns_erratic_is_caught(model):
     stream = moving_plant_data(700, 3)
     stream.values[500:530, BEARING] += 10 * np.resize([1, 1, -1], 30)
-    assert [(e.kind, e.tags[0], e.sample // 10) for e in events(model, stream)][0] == (
+    assert next((e.kind, e.tags[0], e.sample // 10) for e in events(model, stream)) == (
         "raised",
         "bearing",
         50,
@@ -175,10 +176,7 @@ def test_events_depend_on_neither_blocks_nor_restarts(model, seed):
         parts.append(run(pipeline, stream[rows[0] : rows[-1] + 1], rng.choice([1, 5, 64])))
         state, pipeline = pipeline.save(), Pipeline(model.plant, model)
         assert pipeline.restore(state) == []
-    pieces = (
-        sum((part[0] for part in parts), []),
-        *(np.hstack([part[k] for part in parts]) for k in (1, 2)),
-    )
+    pieces = joined(parts)
     assert len(pieces[0]) > 4
     assert_same(pieces, run(Pipeline(model.plant, model), stream, 4096))
 

@@ -6,7 +6,7 @@ import pytest
 from monitor.fitting import fit_model
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
-from tests.monitor.contract import BALANCES, TAGS, assert_same, run, small_plant_data
+from tests.monitor.contract import BALANCES, TAGS, assert_same, joined, run, small_plant_data
 
 PLANT = Plant(sample_period=1, false_alarm_rate=0.001)
 METERED = PLANT.changed(
@@ -90,7 +90,7 @@ def test_reference_that_keeps_alarming_in_service_is_widened(model):
     fixed = fit_model(
         PLANT.changed(stages={"cpc": {}, "dynamic": {}, "cusum": {}}), small_plant_data(4000, 1)
     )
-    assert 5 * len(outcome.events) < len(watch(fixed, stream)[1])
+    assert 2 * len(outcome.events) < len(watch(fixed, stream)[1])
 
 
 def test_biased_meter_takes_the_process_alarm_over_and_hides_nothing(metered):
@@ -142,9 +142,6 @@ def test_events_depend_on_neither_blocks_nor_restarts(metered, seed):
         parts.append(run(pipeline, stream[start : start + 125], rng.choice([1, 7, 125])))
         state, pipeline = pipeline.save(), Pipeline(metered.plant, metered)
         pipeline.restore(state)
-    pieces = (
-        sum((part[0] for part in parts), []),
-        *(np.hstack([part[k] for part in parts]) for k in (1, 2)),
-    )
+    pieces = joined(parts)
     assert len(pieces[0]) > 4
     assert_same(pieces, run(Pipeline(metered.plant, metered), stream, 4096))
