@@ -39,7 +39,11 @@ def check_login(settings: Settings) -> None:
 def as_text(data: bytes) -> str:
     """Decode a secret's file, which PowerShell writes as UTF-16, less its line ending."""
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return data.decode("utf-16" if wide else "utf-8-sig", errors="replace").rstrip("\r\n")
+    try:
+        text = data.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeError:  # as older editors there save it
+        text = data.decode("cp1252", errors="replace")
+    return text.rstrip("\r\n")
 
 
 class Credentials:

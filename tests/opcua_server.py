@@ -112,6 +112,11 @@ async def _serve(url, folder, history=0, secure=False, trust=False):
     origin = scan_at(time.time()) // 10**6 * 10**6
     for node in nodes.values() if history else ():
         await storage.new_historized_node(node.nodeid, None)
+    if history:  # written first, and yet later than all that follows for a while
+        moment = datetime.fromtimestamp((last := scan_at(time.time())) * PERIOD, UTC)
+        for name, value in truth(last).items():
+            data = ua.DataValue(ua.Variant(value), SourceTimestamp=moment)
+            await storage.save_node_value(nodes[name].nodeid, data)
 
     async def scan(number):
         orders = json.loads((folder / "orders.json").read_text())

@@ -37,14 +37,17 @@ class History:
         period = sampler.period
         # The record may be far denser than the grid.
         span = max(CELLS // len(sampler.tags) * min(period, 10 * SECOND), 20 * period)
+        stride = 1
         while sampler.next <= until:
-            start, end = sampler.next, min(sampler.next + span, until)
+            start, end = sampler.next, min(sampler.next + stride * span, until)
             found = await self._read(start - period, end + period, 0)
             if not len(found[1]):
-                later = (await self.nearest(end, until + period))[1] if end < until else found[1]
-                if not len(later := later[later > end]) or later.min() > end + span:
-                    sampler.skip_to(min(int(later.min(initial=until + 1)), until + 1))
-                    continue
+                # Some servers answer in the order of writing, so the next value's time is no guide.
+                more = end < until and len((await self.nearest(end, until + period))[1])
+                sampler.skip_to((end if more else until) + 1)
+                stride = min(2 * stride, 16)
+                continue
+            stride = 1
             sampler.add(found)
             if len(block := sampler.close(end)):
                 yield block[self._coverage.of(block.times, found[1], sampler)]

@@ -61,11 +61,14 @@ def server_history(
                 )
             steps = (Signal("", "", "", times=times[columns == c].tolist()) for c in set(columns))
             plant = plant.completed((), usual_period(steps))
-            sampler, end = Sampler(plant, tags.names), int(times.max())
-            start = selection.since or end - ROWS * sampler.period
-            later = (await history.nearest(start, end + 1))[1]
-            start = max(start, int(later.min(initial=end)) - sampler.window)
-            if (end - start) // sampler.period * len(tags.names) > MOST_CELLS:
+            sampler, middle = Sampler(plant, tags.names), int(np.median(times))
+            # A lone value long after the rest, as from a restart, does not count as the end.
+            end = int(times[times <= middle + ROWS * sampler.period].max())
+            start = selection.since or end - (ROWS - 1) * sampler.period - sampler.window
+            most = MOST_CELLS // len(tags.names) * sampler.period
+            if end - start > most:
+                start = int((await history.nearest(start, end + 1))[1].min(initial=end))
+            if end - start > most:
                 raise InputError(f"That is over {MOST_CELLS:,} values. Give a later --from.")
             columns, times, values = await tags.current(client)
             sampler.add((columns, np.where(times == NEVER, end, times), values))

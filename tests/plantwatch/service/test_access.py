@@ -106,6 +106,12 @@ def test_listening_beyond_loopback_without_them_gives_a_warning(tmp_path, capsys
     assert re.search("--login-file.*--tls-cert.*without protection", capsys.readouterr().err)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_logins_are_the_same_however_they_were_saved(tmp_path, encoding):
+    (tmp_path / "logins").write_bytes("day:wörd\r\n".encode(encoding))
+    assert Access(login_file=tmp_path / "logins").logins == ["day:wörd".encode()]
+
+
 def test_the_page_works_behind_a_login(tmp_path, broker, serve, program):
     service = serve(write_plant(tmp_path, broker), env={"PLANTWATCH_LOGIN": "day:wörd"})
     address = f"{service.url}/#token={(service.state / 'token').read_text().strip()}"

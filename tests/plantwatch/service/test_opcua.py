@@ -72,6 +72,9 @@ def test_fit_learns_from_the_history_so_that_run_need_not(tmp_path, cli, serve):
         tags = "".join(f"{tag} = {{}}\n" for tag in MEASURED)
         plant = write_plant(tmp_path, server, f'[tags]\n{tags}[webhook]\nurl = "{receiver.url}"')
         plant.write_text(f'model = "mixer.model"\n{plant.read_text()}')
+        whole = json.loads(cli("fit", server.url, "-o", tmp_path / "all", "--json").stdout)
+        assert whole["input"]["rows"] > 40 / PERIOD
+        assert whole["input"]["period"] == PERIOD
         until = scan_at(time.time()) - 100
         span = [datetime.fromtimestamp(n * PERIOD).astimezone() for n in (until - 600, until)]
         options = "--from", span[0], "--until", span[1], "-o", tmp_path / "mixer.model"
