@@ -17,42 +17,41 @@ from monitor.core.times import SECOND, iso
 from tests.programs import Mosquitto, Service
 
 DAY = 86_400
+TURN = 15_000  # samples
 FILE = 50_000  # rows: what a unit of 33 tags puts into one file, at a sample a second
 
 
 def run(quick: bool) -> Iterator[Figure]:
     with bench() as setting:
         source = Source(setting[0])
-        yield from _intake(*setting, source, 15_000 if quick else 40_000)
+        yield from _intake(*setting, source, 6 if quick else 20)
         yield from _refit(*setting, source)
         yield from _charts(*setting, source, 60 if quick else 365)
 
 
 def _intake(
-    folder: Path, broker: Mosquitto, publisher: Publisher, source: Source, count: int
+    folder: Path, broker: Mosquitto, publisher: Publisher, source: Source, turns: int
 ) -> Iterator[Figure]:
-    """Two services work off queues in turns. Each writes several files in a turn."""
+    """Two services work off queues in turns. A turn is about one file of the archive."""
     plants = [
         source.plant(folder / name, broker, name, f"[archive]\nenabled = {name}")
         for name in ("true", "false")
     ]
     with Service(plants[:1], folder / "on") as on, Service(plants[1:], folder / "off") as off:
-        used: dict[str, list[float]] = {"true": [], "false": []}
 
-        def work_off(service: Service, topic: str) -> None:
+        def work_off(service: Service, topic: str) -> tuple[float, float]:
             process, first = psutil.Process(service.process.pid), taken(service)
-            before = sum(process.cpu_times()[:2])
-            publisher.play(source, topic, first, first + count)
-            wait_until_taken(service, first + count)
-            used[topic].append(sum(process.cpu_times()[:2]) - before)
+            began, used = time.perf_counter(), sum(process.cpu_times()[:2])
+            publisher.play(source, topic, first, first + TURN)
+            wait_until_taken(service, first + TURN)
+            return time.perf_counter() - began, sum(process.cpu_times()[:2]) - used
 
-        turns = partial(work_off, on, "true"), partial(work_off, off, "false")
-        kept, bare = best_times(*turns, repeats=5)
-        size = on.metric("archive_bytes") / (5 * count * len(source.tags))
-    yield Figure("intake rate with the archive ÷ without", bare / kept, at_least=0.9)
-    ratio = min(used["false"]) / min(used["true"])
-    yield Figure("samples for a second of CPU, with the archive ÷ without", ratio, at_least=0.9)
-    yield Figure("bytes on disk for each reading of seven digits", size)
+        spent = [(work_off(on, "true"), work_off(off, "false")) for _ in range(turns + 1)]
+        assert on.metric("archive_bytes") > 0
+    kept, bare = np.sum(spent[1:], axis=0)
+    rate, cpu = bare / kept
+    yield Figure("intake rate with the archive ÷ without", rate, at_least=0.9)
+    yield Figure("samples for a second of CPU, with the archive ÷ without", cpu, at_least=0.9)
 
 
 def _refit(

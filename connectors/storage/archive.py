@@ -24,7 +24,7 @@ FOLDER = "archive"
 BATCH = 4 * 2**20  # bytes in the spool that are worth a file of their own
 LARGEST = 16 * 2**20  # bytes of values up to which a file takes more
 INTERVAL = 3600.0  # seconds after which the spool is filed in any case
-RETRY = 30.0
+RETRY = 10.0  # seconds between looks at the disk, and between tries after a failure
 RESERVE = 64 * 2**20  # bytes on the disk that the archive gives up to the store
 
 
@@ -44,6 +44,8 @@ class Archive:
         spread = 1 - zlib.crc32(store.facts["session"].encode()) / 2**34
         self._interval = min(INTERVAL * spread, settings.max_age / 8)
         self._tidied: float | None = None
+        self._looked = 0.0
+        self._frozen: int | None = None  # its size when the disk ran short, which it keeps to
 
     def keep(self, *, everything: bool = False) -> bool:
         """File and tidy if that is due, and say whether it was. It raises nothing."""
@@ -54,7 +56,7 @@ class Archive:
         if self.problem and waited < RETRY and not everything:
             return self._shed()
         filing = bool(spool and (full or old or everything or self.problem))
-        if not (filing or first or self.problem or waited >= self._interval):
+        if not (filing or first or self.problem or waited >= self._interval or self._is_cramped()):
             return False
         self._tidied = time.monotonic()
         try:
@@ -67,6 +69,16 @@ class Archive:
             self.problem = getattr(error, "strerror", "") or str(error) or repr(error)
             self._shed()
         return True
+
+    def _is_cramped(self) -> bool:
+        if (now := time.monotonic()) - self._looked >= RETRY:
+            self._looked = now
+            with suppress(OSError):
+                return self._lacking() > 0
+        return False
+
+    def _lacking(self) -> int:
+        return min(RESERVE, self._settings.keep_free) - shutil.disk_usage(self.folder.parent).free
 
     def _shed(self) -> bool:
         """Drop the oldest rows that wait, before they fill the store."""
@@ -86,13 +98,18 @@ class Archive:
         """Delete what must go now, and return the size that the archive may have after writing."""
         settings, free = self._settings, shutil.disk_usage(self.folder.parent).free
         self._prune(settings.max_size)
-        if (lacking := min(RESERVE, settings.keep_free) - free) > 0:
-            self._prune(self.size - lacking)
-            if shutil.disk_usage(self.folder.parent).free < min(RESERVE, settings.keep_free):
+        if free >= settings.keep_free:
+            self._frozen = None
+            return settings.max_size
+        if self._frozen is None:
+            self._frozen = self.size
+        if (lacking := self._lacking()) > 0:
+            # Without a floor, whatever is filling the disk would take all of the history.
+            floor = self._frozen - max(self._frozen // 10, 2 * RESERVE)
+            self._prune(max(self.size - lacking, floor))
+            if self._lacking() > 0:
                 raise OSError("The disk is full")
-        # On a disk that is nearly full, new files take the place of the oldest.
-        short = free < settings.keep_free
-        return min(settings.max_size, max(self.size, RESERVE)) if short else settings.max_size
+        return min(settings.max_size, max(self._frozen, RESERVE))
 
     def _prune(self, most: int) -> None:
         found = segments.files(self.folder)

@@ -79,6 +79,7 @@ class Store:
                 self._db.execute("PRAGMA synchronous = FULL")
                 self._db.execute(f"PRAGMA journal_size_limit = {4 * 2**20}")
                 self._db.execute("PRAGMA cache_size = -512")
+                self._db.execute("PRAGMA secure_delete = OFF")  # some builds write all twice
                 schema.migrate(self._db)
             except (OSError, sqlite3.Error) as error:
                 raise StoreError(f"{path}: Cannot open the store: {error}.") from None

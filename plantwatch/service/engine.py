@@ -21,6 +21,7 @@ from monitor.core.errors import InputError, blaming
 from monitor.core.samples import RingBuffer, Samples
 from monitor.core.stored import pack, unpack
 from monitor.core.times import SECOND, format_duration, iso
+from monitor.known import carry_faults
 from monitor.model import Model
 from monitor.pipeline import MEMORY, Outcome, Pipeline
 from monitor.plant import Plant
@@ -92,6 +93,7 @@ class Engine:
                 f"out of {self.setup.file.path} to learn one from the next samples."
             )
         self.versions = Versions(self.store.path.with_name("models"), saved.get("versions", {}))
+        replaced = self.versions.overriding and self.versions.latest
         self._start(model := self._chosen(), self._load("pipeline"))
         if model:
             self.versions.follow(model, "file" if model is self.setup.model else "learned")
@@ -108,6 +110,12 @@ class Engine:
             self.scores.extend(Samples((SCORE,), *saved["scores"]))
             if self.training and saved["lesson"]:
                 self.training.restore(saved["lesson"], plant)
+        if replaced and not self.versions.overriding:
+            message = (
+                f"The model file has changed, and takes the place of version {replaced} with all "
+                "that was accepted or named in it. `plantwatch ctl rollback` brings that back."
+            )
+            self.note("model_replaced", message, {"replaced": replaced})
         self._follow_period()
         self._follow_edit(*saved.get("edit", ("", [])))
 
@@ -317,6 +325,8 @@ class Engine:
         except Exception as error:  # noqa: BLE001 - other samples may do better
             self._log.error("cannot learn a model from these samples", reason=str(error))
             return
+        with suppress(InputError):  # there is no earlier model, or its copy is gone
+            model = carry_faults(self.versions.earlier(None, learning=True)[1], model)
         self.versions.follow(model, "learned")
         self._switch(model)
         summary = model.summary

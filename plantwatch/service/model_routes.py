@@ -8,12 +8,12 @@ from typing import Annotated
 from aiohttp import web
 from pydantic import Field, StrictBool, StrictInt
 
+from monitor import known
 from monitor.core.errors import InputError
 from monitor.core.times import iso
 from plantwatch.service import past, teaching
 from plantwatch.service.answers import FLEET, Change, answer, aside, body_of, one_unit
 from plantwatch.service.flowsheet import flowsheet
-from plantwatch.service.refit import known_faults
 from plantwatch.service.refits import Refits, Wish
 from plantwatch.service.unit import Unit
 from replay.selection import Selection
@@ -36,6 +36,10 @@ class _Episode(_Period):
     def lesson(self, unit: Unit) -> teaching.Lesson:
         period = _period(unit, self.since, self.until)
         return teaching.Lesson(self.alarm, *period, self.by, self.note)
+
+
+class _Fault(_Episode):
+    name: Annotated[str, Field(max_length=known.LONGEST_NAME)]
 
 
 class _Refit(_Period):
@@ -79,7 +83,7 @@ async def models(request: web.Request) -> web.Response:
     ]
     faults = [
         fault._asdict() | {"start": iso(fault.start), "end": iso(fault.end)}
-        for fault in (known_faults(snapshot.model) if snapshot.model else ())
+        for fault in (known.faults(snapshot.model) if snapshot.model else ())
     ]
     latest = request.app[REFITS].latest.get(unit.name)
     return answer(unit=unit.name, models=found, faults=faults, refit=latest)
@@ -90,6 +94,14 @@ async def accept(request: web.Request) -> web.Response:
     body = await body_of(request, _Episode)
     unit = request.app[FLEET].find(body.unit)
     return answer(events=[e.to_dict() for e in await teaching.accept(unit, body.lesson(unit))])
+
+
+@routes.post("/api/v1/faults")
+async def name_fault(request: web.Request) -> web.Response:
+    body = await body_of(request, _Fault)
+    unit = request.app[FLEET].find(body.unit)
+    events = await teaching.name_fault(unit, body.name, body.lesson(unit))
+    return answer(events=[event.to_dict() for event in events])
 
 
 @routes.post("/api/v1/refit")

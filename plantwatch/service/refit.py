@@ -4,17 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from connectors.storage.history import History
 from connectors.storage.rows import OWN, tag_of, widen
+from monitor import known
 from monitor.core.arrays import Bools, rounded
 from monitor.core.errors import InputError
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND, iso
 from monitor.fitting import fit_model
+from monitor.known import Fault
 from monitor.model import Model
 from monitor.pipeline import LARGEST_BLOCK, MEMORY, Pipeline
 from monitor.plant import Plant
@@ -29,14 +31,6 @@ FORGOTTEN = "The archive no longer has, and so it forgets,"
 Json = dict[str, Any]
 Period = tuple[int, int]
 """From a time to another, with both."""
-
-
-class Fault(NamedTuple):
-    """An episode that the models should catch, and must not learn."""
-
-    name: str
-    start: int
-    end: int
 
 
 @dataclass(frozen=True)
@@ -54,8 +48,10 @@ class Refit:
     since: int | None
     until: int | None
     accepted: Sequence[Sequence[int]]
-    doubtful: Sequence[Period]
-    """When alarms stood that nobody has explained, if they are to stay out too."""
+    episodes: Sequence[Period]
+    """From the onset of each alarm to its end."""
+    cautious: bool
+    """Whether to leave out all of those that nobody has accepted, and not only known faults."""
 
     def __call__(self) -> tuple[bytes, Json]:
         plant, old = Plant.parse(self.plant), Model.from_bytes(self.model)
@@ -72,9 +68,12 @@ class Refit:
         if len(recent) < FEWEST:
             cut = len(period) - round(len(period) * HELD_OUT)
             period, recent = period[:cut], Samples.join([period[cut:], recent])
-        faults = known_faults(old)
+        faults = known.faults(old)
         spans = [(fault.start, fault.end) for fault in faults]
-        unexplained = _within(period, self.doubtful) & ~_within(period, self.accepted)
+        # A fault may have been named while it was still going on.
+        spans += [one for one in self.episodes if any(a <= one[0] <= b for a, b in spans)]
+        unexplained = _within(period, self.episodes if self.cautious else ())
+        unexplained &= ~_within(period, self.accepted)
         usable = period[~(_within(period, spans) | unexplained)]
         if len(usable) < FEWEST:
             raise InputError(
@@ -111,11 +110,7 @@ class Refit:
                 new.summary["warnings"].append(
                     f"{FORGOTTEN} what was accepted as normal from {iso(start)} to {iso(end)}."
                 )
-        return new
-
-
-def known_faults(model: Model) -> list[Fault]:
-    return []
+        return known.carry_faults(old, new) if new.learned["modes"] else new
 
 
 def worse(old: Json, new: Json) -> list[str]:

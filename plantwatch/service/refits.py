@@ -144,8 +144,6 @@ def _job(unit: Unit, wish: Wish) -> Refit:
     snapshot, store = unit.worker.snapshot, unit.store
     if not (snapshot.model and snapshot.version):
         raise InputError("This unit has no model to replace.")
-    # Left to itself, a refit would learn a fault, and look the better for it.
-    episodes = past.episodes(unit) if wish.scheduled else []
     return Refit(
         unit.folder,
         store.facts["session"],
@@ -156,7 +154,8 @@ def _job(unit: Unit, wish: Wish) -> Refit:
         wish.since,
         wish.until,
         snapshot.version.accepted if wish.since is None else [],
-        [(one.onset, one.until) for one in episodes if one.category != "data"],
+        [(one.onset, one.until) for one in past.episodes(unit) if one.category != "data"],
+        wish.scheduled,  # left to itself, a refit would learn a fault, and look the better for it
     )
 
 

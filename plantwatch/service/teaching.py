@@ -4,11 +4,14 @@ import asyncio
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from connectors.storage.history import History
+from connectors.storage.history import EARLIEST, History
+from monitor import known
 from monitor.alarms.events import Event
 from monitor.core.errors import InputError, listing, suggest
-from monitor.core.times import iso
+from monitor.core.samples import Samples
+from monitor.core.times import SECOND, iso
 from monitor.model import Model
+from monitor.pipeline import MEMORY
 from monitor.stages.totalisers import Totalisers
 from plantwatch.service import past
 from plantwatch.service.engine import Engine
@@ -72,6 +75,36 @@ async def accept(unit: Unit, lesson: Lesson) -> list[Event]:
     return await unit.worker.change(change)
 
 
+async def name_fault(unit: Unit, name: str, lesson: Lesson) -> list[Event]:
+    """Make an episode an example of a fault. The alarm, if it stands, stays."""
+    name = known.checked(known.Fault(name, lesson.note, 0, 0)).name
+    old, version, start, end = await _prepare(unit, lesson)
+
+    def learn() -> Model:
+        history, tags = past.archive(unit), old.plant.inputs
+        most = _most_rows(old)
+        # It is by its beginning that a fault must be known again.
+        until = min(end, start + round(most * old.plant.period * SECOND))
+        parts = [
+            history.samples(tags, EARLIEST, start, MEMORY),
+            history.samples(tags, start, until + 1, most + 1),
+        ]
+        rates = Totalisers(old.plant).rates(Samples.join(parts))
+        before, during = rates[: len(parts[0])], rates[len(parts[0]) :]
+        return known.with_fault(old, name, lesson.note, during, before)
+
+    model = await asyncio.to_thread(learn)
+    about = f"Named the fault from {iso(start)} to {iso(end)}: {name}."
+    new = Version("named", about, lesson.by, lesson.note, version.accepted)
+
+    def change(engine: Engine) -> None:
+        _require_unchanged(engine, version)
+        words = saying(f'The episode from {iso(start)} was named "{name}"', lesson.by)
+        put_in_force(engine, model, new, "named", words, lesson.who | {"name": name})
+
+    return await unit.worker.change(change)
+
+
 def saying(words: str, by: str) -> str:
     return f"{words} by {by}." if by else f"{words}."
 
@@ -93,8 +126,12 @@ def with_accepted(model: Model, history: History, start: int, end: int) -> Model
     from monitor.accepting import accept  # loads numba
 
     tags = model.plant.inputs
-    samples = history.samples(tags, start, end + 1, max(MOST_VALUES // len(tags), 500))
+    samples = history.samples(tags, start, end + 1, _most_rows(model))
     return accept(model, Totalisers(model.plant).rates(samples))
+
+
+def _most_rows(model: Model) -> int:
+    return max(MOST_VALUES // len(model.plant.inputs), 500)
 
 
 async def _prepare(unit: Unit, lesson: Lesson) -> tuple[Model, Version, int, int]:

@@ -96,7 +96,7 @@ class Versions:
     def earlier(self, number: int | None, *, learning: bool) -> tuple[Version, Model]:
         """Return a version; by default the one before that in force."""
         if number is None:
-            number = self.latest if learning else self.current and self.current.previous
+            number = self.current.previous if self.current and not learning else self.latest
             if number is None:
                 raise InputError("There is no earlier model to go back to.")
         elif number == self.latest and not learning:

@@ -145,6 +145,7 @@ class Worker:
         self._moved = time.monotonic()
         try:
             if self._broken:
+                self._engine.recorder.archive.keep()  # on a full disk, it makes room
                 self._open(self.setup)
                 self._engine.checkpoint()  # it is mended only once it can write again
                 self._broken, self._stale = False, True

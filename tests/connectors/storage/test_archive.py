@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from pyarrow import parquet
 
-from connectors.storage import segments
+from connectors.storage import archive, segments
 from connectors.storage.archive import Archive
 from connectors.storage.history import History
 from connectors.storage.rows import LATE, stack, to_chunk
@@ -129,6 +129,31 @@ def test_full_disk_bounds_the_spool_and_counts_what_is_lost(unit, monkeypatch):
     unit.archive.keep(everything=True)
     assert unit.archive.problem == ""
     assert 0 < unit.archive.lost == 10_000 - parquet.read_table(unit.folder).num_rows
+
+
+def test_archive_gives_way_on_a_disk_that_fills_but_keeps_most_of_itself(unit, monkeypatch):
+    monkeypatch.setattr(archive, "RESERVE", 20_000)
+    monkeypatch.setattr(archive, "RETRY", 0)
+    unit.limit(max_size="2MB", keep_free="1GB")
+    unit.archive._extend = lambda *_: False
+    for start in range(0, 40_000, 1000):
+        unit.add(rows(start, start + 1000))
+    whole = capacity = unit.archive.size
+
+    def usage(_):
+        return SimpleNamespace(free=capacity - sum(f.size for f in segments.files(unit.folder)))
+
+    monkeypatch.setattr(shutil, "disk_usage", usage)
+    unit.archive.keep()
+    assert (unit.archive.problem, usage(None).free >= 20_000) == ("", True)
+    for start in range(40_000, 50_000, 1000):
+        unit.add(rows(start, start + 1000))
+    assert (unit.archive.problem, unit.read().times[-1]) == ("", 49_999 * SECOND)
+    capacity = 0
+    for _ in range(9):
+        unit.archive.keep()
+    assert unit.archive.problem == "The disk is full"
+    assert 0.85 * whole < unit.archive.size <= 0.9 * whole
 
 
 def test_late_rows_take_their_place_and_change_nothing_that_was_judged(unit):

@@ -114,11 +114,44 @@ def test_refit_shows_its_evidence_takes_over_and_gives_way_to_a_new_file(start, 
     fit_plant(tmp_path / "mixer.toml", seed=5)
     plant.ctl("reload")
     assert plant.versions() == ["file", "refit", "refit", "FILE"]
+    assert plant.events(1)[0]["kind"] == "model_replaced"
     plant.ctl("rollback")
     plant.service.kill()
     plant.service.start()
     assert plant.versions() == ["file", "refit", "REFIT", "file"]
     assert not plant.run(100, ELSEWHERE)
+
+
+def test_named_fault_is_known_when_it_returns_and_after_a_refit(start, cli):
+    plant, name, note = start(), "[red]=fouled\x1b[2J <b>", 'Flush it. \u202e"$(x)'
+    plant.run(300)
+    assert "has never stood" in plant.ctl("name", name, status=2)
+    assert plant.run(40, ELSEWHERE)
+    assert "needs a name" in plant.ctl("name", " ", status=2)
+    plant.ctl("name", name, "--note", note)
+    assert plant.standing() == ["process"]
+    plant.run(15, ELSEWHERE)
+    plant.run(1500)
+    evidence = plant.ctl("refit")["evidence"]
+    assert evidence["fitted"]["left_out"] >= 55
+    assert [fault["caught"] for side in ("old", "new") for fault in evidence[side]["faults"]] == [
+        True,
+        True,
+    ]
+    assert [(one["name"], one["note"]) for one in plant.ctl("models")["faults"]] == [(name, note)]
+    shown = cli("ctl", "models", "--state", plant.service.state).stdout
+    assert "[red]=fouled" in shown
+    assert "\x1b" not in shown
+
+    def resembles(shift):
+        plant.run(300)
+        assert plant.run(50, shift)
+        (alarm,) = [a for a in plant.service.get("alarms")["alarms"] if a["alarm"] == "process"]
+        return alarm["details"].get("resembles")
+
+    assert resembles(ELSEWHERE) == name
+    assert plant.service.metric("alarm_info", alarm="process") == 1
+    assert resembles((-4, 0, 0)) is None
 
 
 def test_scheduled_refit_leaves_alarms_out_and_takes_over_only_if_it_is_no_worse(start):

@@ -10,7 +10,7 @@ from connectors.plantfile import read_plant, write_model
 from monitor.fitting import fit_model
 from replay.studies import demo
 from tests.browser import MARKUP, SCRIPT, chromium, traces, visit
-from tests.plantwatch.service.plants import messages, rows, write_plant
+from tests.plantwatch.service.plants import fit_plant, messages, rows, stream, write_plant
 from tests.programs import ROOT, Mosquitto, Service
 
 TABLET = {"viewport": {"width": 820, "height": 1180}, "has_touch": True, "is_mobile": True}
@@ -173,3 +173,47 @@ def test_a_unit_that_is_learning_shows_each_tag_as_it_turns_up(tmp_path, broker,
         expect(page.locator("figure", has_text="F3")).to_contain_text("7.5")
         expect(page.locator("#units")).to_contain_text("Learning: 40 of 500")
         expect(page.locator("#events")).to_contain_text("New in the messages on in/mixer: F3")
+
+
+def test_phone_opens_and_names_a_past_alarm_then_accepts_and_undoes(tmp_path, broker, browser):
+    plant = write_plant(tmp_path, broker, rest="", top='model = "m"')
+    fit_plant(plant)
+    sent = messages(stream(1500, 1, [(300, 340), (1000, 1500)]))
+    phone = TABLET | {"viewport": {"width": 390, "height": 800}}
+    with Service([plant], tmp_path / "state") as service:
+        token = (service.state / "token").read_text().strip()
+        broker.publish("in/mixer", sent[:1000])
+        with visit(browser, f"{service.url}/#token={token}", **phone) as page:
+            service.wait_for_samples(1000)
+            expect(page.locator("#past figure")).to_contain_text("Over the limit")
+            expect(page.locator("#trends figure", has_text="Its band")).to_have_count(3)
+            page.locator("#episodes").get_by_role("link", name="Open").tap()
+            expect(page.locator("#trends h2")).to_contain_text("in that period")
+            page.reload()  # as one who was sent the link
+            expect(page.locator("#trends figure").first).to_contain_text("T1")
+            expect(page.locator("#trends .js-plotly-plot")).to_have_count(3)
+            lines = traces(page.locator("#trends figure").first)
+            departures = np.subtract(lines["Measured"]["y"], lines["Expected"]["y"])
+            assert (departures > 3).sum() == 40
+
+            dialog = page.get_by_role("dialog")
+            button(page.locator("#episodes"), "Name it").tap()
+            dialog.get_by_label("What the fault is called").fill(SCRIPT)
+            dialog.get_by_label("Note").fill(MARKUP)
+            button(dialog, "Save the name").tap()
+            page.get_by_text("Faults that it knows (1)").tap()
+            expect(page.locator("#models details")).to_contain_text(f"Note: {MARKUP}")
+
+            page.get_by_role("link", name="Now").tap()
+            broker.publish("in/mixer", sent[1000:])
+            service.wait_for_samples(1500)
+            expect(page.locator("#alarms")).to_contain_text(SCRIPT)
+            button(page.locator(".alarm", has_text="Drift alarm"), "This is normal").tap()
+            button(dialog, "Accept as normal").tap()
+            expect(page.locator("h1")).to_have_text("No active alarm.")
+            expect(page.locator("#models .entry").first).to_contain_text("Version 3In force")
+            button(page, "Undo").tap()
+            button(dialog, "Put it in force").tap()
+            expect(page.locator("#models")).to_contain_text("Version 2In force")
+            assert page.locator("main script, main a:not([data-go])").count() == 0
+            assert page.evaluate("document.documentElement.scrollWidth") == 390
