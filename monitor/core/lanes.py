@@ -4,7 +4,8 @@ The compiler's own vectorising suits long loops. Over the few dozen tags of a un
 remainders cost several times the arithmetic. LLVM fits these lanes to any processor's registers.
 
 In a kernel, lanes mix with floats under `+ - * /` and `abs`. `>` and `<` give 1 or 0 in each lane,
-0 for NaN, and `where` chooses by such flags. `total` and `highest` give a float.
+0 for NaN, and `where` chooses by such flags. `lesser` and `greater` choose between
+two, and give the first if either is NaN. `total` and `highest` give a float.
 """
 
 import operator
@@ -69,8 +70,8 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
-def _are_rows(array: Any) -> bool:
-    return bool(array.layout == "C" and array.dtype == types.float64)
+def _are_rows(array: Any, *others: Any) -> bool:
+    return bool(array.layout == "C" and array.dtype in (types.float64, *others))
 
 
 def _load(_: Any, array: Any, index: Any) -> Any:
@@ -85,9 +86,12 @@ def _load(_: Any, array: Any, index: Any) -> Any:
             with masked:
                 operands = address, _ALIGNMENT, mask, _VECTOR(None)
                 builder.store(_call(builder, "llvm.masked.load.v8f64", _VECTOR, *operands), lanes)
+        if array.dtype == types.int64:
+            whole_numbers = builder.bitcast(builder.load(lanes), ir.VectorType(_INDEX, WIDTH))
+            return builder.sitofp(whole_numbers, _VECTOR)
         return builder.load(lanes)
 
-    return (_LANES(array, index), emit) if _are_rows(array) else None
+    return (_LANES(array, index), emit) if _are_rows(array, types.int64) else None
 
 
 def _store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
@@ -111,7 +115,7 @@ def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
     )
 
 
-def _greater(builder: Any, first: Any, second: Any) -> Any:
+def _exceeds(builder: Any, first: Any, second: Any) -> Any:
     flags = builder.fcmp_ordered(">", first, second)
     return builder.select(flags, _VECTOR([1.0] * WIDTH), _VECTOR(None))
 
@@ -142,6 +146,17 @@ def _where(_: Any, condition: Any, yes: Any, no: Any) -> Any:
     return _LANES(_LANES, *kinds), _lowering(emit)
 
 
+def _choice(comparison: str) -> Any:
+    def emit(builder: Any, first: Any, second: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(comparison, second, first), second, first)
+
+    def choose(_: Any, first: Any, second: Any) -> Any:
+        return _LANES(_LANES, second if second == _LANES else types.float64), _lowering(emit)
+
+    return extending.intrinsic(choose)
+
+
+lesser, greater = _choice("<"), _choice(">")
 load, store, zeros, sqrt, total, highest, where = map(
     extending.intrinsic, (_load, _store, _zeros, _sqrt, _total, _highest, _where)
 )
@@ -153,8 +168,8 @@ for _operator, _emit in {
     operator.sub: ir.IRBuilder.fsub,
     operator.mul: ir.IRBuilder.fmul,
     operator.truediv: ir.IRBuilder.fdiv,
-    operator.gt: _greater,
-    operator.lt: lambda builder, first, second: _greater(builder, second, first),
+    operator.gt: _exceeds,
+    operator.lt: lambda builder, first, second: _exceeds(builder, second, first),
 }.items():
     extending.type_callable(_operator)(lambda _: lambda x, y: _LANES if (x, y) in _PAIRS else None)
     for _pair in _PAIRS:

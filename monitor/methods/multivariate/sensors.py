@@ -1,12 +1,13 @@
 """Checks on each tag alone: frozen, out of range, stale, or no longer constant."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from monitor.core.arrays import Floats, Ints
-from monitor.core.compiled import kernel
+from monitor.core.compiled import in_place
 
 FROZEN, OUT_OF_RANGE, STALE, MOVED = 1, 2, 4, 8  # bits of a tag's status
 _OUTSIDE = 3  # readings in a row, so that one wild value is not a failed instrument
@@ -45,15 +46,19 @@ class Counts(NamedTuple):
         return cls(np.full(size, np.nan), *np.zeros((4, size), np.int64))
 
 
-@kernel
 def check(values: Floats, bounds: Bounds, counts: Counts) -> tuple[NDArray[np.uint8], bool]:
     """Return each cell's status, and whether any is not 0. A missing value ends no condition."""
-    status, worst = np.zeros(values.shape, np.uint8), 0
-    last, repeats, outside, silences, moved = counts
+    status = np.empty(values.shape, np.uint8)
+    return status, _check(values, bounds, counts, status)
+
+
+@in_place
+def _check(values: Floats, bounds: Bounds, counts: Counts, status: NDArray[np.uint8]) -> bool:
+    (last, repeats, outside, silences, moved), worst = counts, 0
     for row in range(len(values)):
         for j in range(values.shape[1]):
             value = values[row, j]
-            if np.isnan(value):
+            if math.isnan(value):
                 silences[j] += 1
             else:
                 silences[j] = 0
@@ -68,9 +73,9 @@ def check(values: Floats, bounds: Bounds, counts: Counts) -> tuple[NDArray[np.ui
             at_rest = last[j] <= bounds.floor[j] or last[j] >= bounds.ceiling[j]
             patience = bounds.resting[j] if at_rest else bounds.repeats[j]
             if repeats[j] >= patience and not outside[j]:
-                bits |= 0 if last[j] in (bounds.stops[0, j], bounds.stops[1, j]) else FROZEN
+                bits |= FROZEN * (bounds.stops[0, j] != last[j] != bounds.stops[1, j])
             bits |= MOVED if moved[j] < 0 else 0
             bits |= STALE if silences[j] >= bounds.silences[j] else 0
             status[row, j] = bits
             worst |= bits
-    return status, worst != 0
+    return worst != 0

@@ -122,7 +122,7 @@ class Changes:
 
         While the unit is `alarmed` or upset, slow changes wait: they are likely part of that.
         """
-        if self.signals.ratios.max() > 1:
+        if max(self.signals.ratios.tolist()) > 1:
             yield from self._take_exceedances(alarmed=alarmed)
         if self.count % BLOCK or not (self.upsets or self.lasting) or self.signals.absent.all():
             return
@@ -350,11 +350,8 @@ class Changes:
             ).any()
         ):
             return False
-        levels, outside = (
-            self.signals.samples[(self.count - 1) % (2 * FEW), LEVEL],
-            np.empty(len(means[0])),
-        )
-        novelty(self.memory, levels, 0, 0, self.memory.fitted, outside)
+        levels = self.signals.samples[(self.count - 1) % (2 * FEW), LEVEL]
+        outside = novelty(self.memory, levels, self.memory.fitted)
         change.calm = change.calm + 1 if outside[j] / change.size < _HOLD / 2 else 0
         return change.calm * _LOOK >= SPANS[DRIFT] and age > LONGEST / 2
 

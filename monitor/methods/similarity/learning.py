@@ -5,10 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.core.arrays import Floats, Ints
+from monitor.core.lanes import WIDTH
 from monitor.methods.multivariate import FOLDS
 from monitor.methods.multivariate.cusum import correlation_time
 from monitor.methods.multivariate.repeats import is_switch, while_alive
-from monitor.methods.similarity import BLOCK, CREEP, ERRATIC, FEW, JUMP, SHIFT, SUDDEN, TESTS
+from monitor.methods.similarity import (
+    BLOCK,
+    BLOCKS,
+    CREEP,
+    ERRATIC,
+    FEW,
+    JUMP,
+    SHIFT,
+    SUDDEN,
+    TESTS,
+)
 from monitor.methods.similarity.limits import EVERY, Limits, fade
 from monitor.methods.similarity.memory import FITTED, Memory, Singles
 from monitor.methods.similarity.signals import Relations, Signals, follow
@@ -144,7 +155,7 @@ def _peaks(values: Floats, relations: Relations, memory: Memory) -> tuple[Floats
         stretch = np.ascontiguousarray(values[start : start + EVERY])
         state.peaks[:] = limits.spread[:] = 0
         follow(stretch, relations, state, memory, limits, len(values) // FOLDS + 1, scores)
-        fade(limits, state.blocks, state.taken[0] // BLOCK - 1)
+        fade(limits, state.blocks, state.taken[0] // BLOCK - 1, np.empty((BLOCKS, WIDTH)))
         if not np.isnan(scores[: len(stretch)]).all():
             peaks.append(state.peaks.copy())
             spreads.append(limits.spread.copy())

@@ -9,12 +9,14 @@ A limit starts where the history puts it. That of a sudden test is then the larg
 All of these fade, so a plant that calms down is watched as closely as before.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from monitor.core.arrays import Floats
-from monitor.core.compiled import kernel
+from monitor.core.compiled import in_place
+from monitor.core.lanes import WIDTH, greater, lesser, load, store, where, zeros
 from monitor.methods.similarity import BLOCKS, LEVEL, SUDDEN
 
 EVERY = 128  # samples between revisions
@@ -25,6 +27,7 @@ _SPREADS = (1.0, 2.0, 2.0, 2.0, 2.0, 0.5, 0.5)  # for each test
 _RECURRING = 1.0
 _SLOWLY, _SOON = np.exp(-EVERY / 8000), np.exp(-EVERY / 3000)
 _LAG = 4  # blocks
+_TRIMMED = 5.0  # moves that are passed over at either end
 
 
 class Limits(NamedTuple):
@@ -52,36 +55,42 @@ class Limits(NamedTuple):
         self.upsets[:, j] = max(largest, size), max(second, min(largest, size))
 
 
-@kernel
+@in_place
 def revise(limits: Limits, fitted: Floats, usual_spread: Floats) -> None:
-    for j in range(fitted.shape[1]):
-        shared = _SHARED * limits.rises[:SUDDEN, j].sum()
-        excess = np.sqrt(max(limits.spread[j] ** 2 - usual_spread[j] ** 2, 0.0))
+    current, rises, unit_rise, upsets, spread = limits
+    for j in range(len(spread)):
+        shared, excess = 0.0, spread[j] * spread[j] - usual_spread[j] * usual_spread[j]
+        for test in range(SUDDEN):
+            shared += _SHARED * rises[test, j]
         for test in range(len(fitted)):
-            rise, least = limits.rises[test, j], _SPREADS[test] * excess
+            rise, least = rises[test, j], _SPREADS[test] * math.sqrt(max(excess, 0.0))
             if test < SUDDEN:
-                rise = max(rise, shared)
-                least = max(least, _RECURRING * limits.upsets[1, j])
-            rise += limits.unit_rise[int(test >= SUDDEN)]
-            limits.current[test, j] = max(fitted[test, j] * np.exp(rise), least)
+                rise, least = max(rise, shared), max(least, _RECURRING * upsets[1, j])
+            rise += unit_rise[0 if test < SUDDEN else 1]
+            current[test, j] = max(fitted[test, j] * (math.exp(rise) if rise else 1.0), least)
 
 
-@kernel
-def fade(limits: Limits, blocks: Floats, last: int) -> None:
-    """Let `EVERY` samples pass, which end with block `last`."""
-    limits.unit_rise[:] *= _SOON
-    moves = np.empty(BLOCKS - _LAG)
-    for j in range(len(limits.spread)):
-        for test in range(len(limits.rises)):
-            limits.rises[test, j] *= _SLOWLY
+@in_place
+def fade(limits: Limits, blocks: Floats, last: int, moves: Floats) -> None:
+    """Let `EVERY` samples pass, which end with block `last`. `moves` is room for lanes."""
+    _, rises, unit_rise, upsets, spread = limits
+    for kind in range(2):
+        unit_rise[kind] *= _SOON
+    for j in range(0, len(spread), WIDTH):
+        for test in range(len(rises)):
+            store(rises, (test, j), load(rises, (test, j)) * _SLOWLY)
         for rank in range(2):
-            limits.upsets[rank, j] *= _SOON
-        for back in range(len(moves)):
+            store(upsets, (rank, j), load(upsets, (rank, j)) * _SOON)
+        for back in range(BLOCKS - _LAG):
             new, old = (last - back) & (BLOCKS - 1), (last - back - _LAG) & (BLOCKS - 1)
-            move, place = blocks[new, LEVEL, j] - blocks[old, LEVEL, j], back
-            while place and moves[place - 1] > move:
-                moves[place] = moves[place - 1]
-                place -= 1
-            moves[place] = move
+            store(moves, (back, 0), load(blocks, (new, LEVEL, j)) - load(blocks, (old, LEVEL, j)))
         # Between two quantiles, so that neither one step nor a steady ramp counts.
-        limits.spread[j] = max(_SOON * limits.spread[j], (moves[-6] - moves[5]) / 2)
+        low, high = zeros() - np.inf, zeros() + np.inf
+        for back in range(BLOCKS - _LAG):
+            move, below, above = load(moves, (back, 0)), zeros(), zeros()
+            for other in range(BLOCKS - _LAG):
+                compared = load(moves, (other, 0))
+                below, above = below + (compared < move), above + (compared > move)
+            low = where(below > _TRIMMED, low, greater(low, move))
+            high = where(above > _TRIMMED, high, lesser(high, move))
+        store(spread, j, greater(load(spread, j) * _SOON, (high - low) * 0.5))

@@ -6,15 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor.core.arrays import Floats, Ints
-from monitor.core.compiled import inlined, kernel
+from monitor.core.compiled import vectorised
 
 # The rows are the history's, those of announced changes, and the latest. The first two parts are
 # the long memory.
 FITTED, ANNOUNCED, LATEST = 384, 128, 256
 EMPTY = -(2**62)
 
-_CLIP = np.float32(1.5)
-_NEIGHBOURS = 3
+_NEAR, _CLIP, _FAR = np.float32(0), np.float32(1.5), np.float32(np.inf)
 _WITNESSES = 5  # neighbours that are asked what a tag should read
 
 Singles = NDArray[np.float32]
@@ -62,38 +61,44 @@ class Memory(NamedTuple):
         learned[learned >= since] = EMPTY
 
 
-@inlined
-def agreed(low: float, high: float) -> float:
-    """Return the end of a range that is nearer to 0, or 0 if the range includes it."""
-    return max(low, 0.0) + min(high, 0.0)
+def novelty(memory: Memory, levels: Floats, searched: int) -> Floats:
+    """Return how far each tag lies outside its neighbours among the first rows."""
+    out = np.empty(len(levels))
+    search(*memory, levels, 0, 0, np.empty(searched, np.float32), out)
+    return out
 
 
-@kernel
-def novelty(
-    memory: Memory, levels: Floats, now: int, apart: int, searched: int, out: Floats
+@vectorised
+def search(
+    rows: Singles,
+    stamps: Ints,
+    levels: Floats,
+    now: int,
+    apart: int,
+    distances: Singles,
+    out: Floats,
 ) -> None:
-    """Find how far each tag lies outside its neighbours, which are `apart` samples from now."""
-    rows, stamps = memory
-    distances = np.empty(searched, np.float32)
-    for m in range(searched):
-        distances[m] = np.inf if stamps[m] == EMPTY or abs(stamps[m] - now) < apart else 0.0
+    """Find how far each tag lies outside its three neighbours, which are `apart` samples from now.
+
+    It searches as many rows as `distances` has room for.
+    """
+    for m in range(len(distances)):
+        distances[m] = _FAR if (stamps[m] == EMPTY) | (abs(stamps[m] - now) < apart) else _NEAR
     for j in range(len(levels)):
         level = np.float32(levels[j])
-        for m in range(searched):
+        for m in range(len(distances)):
             difference = abs(rows[j, m] - level)
-            distances[m] += min(_CLIP, difference)
-    nearest, furthest = np.full(_NEIGHBOURS, -1), np.float32(np.inf)
-    for m in range(searched):
-        if distances[m] < furthest:
-            k = _NEIGHBOURS - 1
-            while k and (nearest[k - 1] < 0 or distances[nearest[k - 1]] > distances[m]):
-                nearest[k] = nearest[k - 1]
-                k -= 1
-            nearest[k] = m
-            if nearest[-1] >= 0:
-                furthest = distances[nearest[-1]]
+            distances[m] += difference if difference < _CLIP else _CLIP  # noqa: FURB136
+    a = b = c = -1
+    first = second = third = _FAR
+    for m in range(len(distances)):
+        distance = distances[m]
+        if distance < third:
+            c, third = m, distance
+            if distance < second:
+                b, c, second, third = m, b, distance, second
+                if distance < first:
+                    a, b, first, second = m, a, distance, first
     for j in range(len(levels)):
-        low, high = np.inf, -np.inf
-        for m in nearest:
-            low, high = min(low, levels[j] - rows[j, m]), max(high, levels[j] - rows[j, m])
-        out[j] = agreed(low, high) if nearest[-1] >= 0 else 0.0
+        x, y, z = levels[j] - rows[j, a], levels[j] - rows[j, b], levels[j] - rows[j, c]
+        out[j] = max(min(x, y, z), 0.0) + min(max(x, y, z), 0.0) if c >= 0 else 0.0

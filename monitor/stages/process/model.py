@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from monitor.core.arrays import Floats, Ints
-from monitor.core.compiled import kernel
+from monitor.core.compiled import in_place
 from monitor.core.samples import Samples
 from monitor.core.stored import Tree
 from monitor.methods.multivariate.diagnosis import (
@@ -38,7 +38,7 @@ def reference_of(history: History) -> Reference:
     return Reference(*scaling, baseline.precision, history.tolerance)
 
 
-@kernel
+@in_place
 def _calibrate(values: Floats, limits: Floats, factor: float, ratios: Floats, chart: int) -> None:
     for row in range(len(values)):
         limits[row] *= factor

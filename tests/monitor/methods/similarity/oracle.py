@@ -25,10 +25,14 @@ def beyond(new, old):
 
 
 def erratic(new, old):
-    low, high = old.min(axis=0), old.max(axis=0)
-    astride = np.minimum(low[0] - new[:, 0].min(axis=0), new[:, 0].max(axis=0) - high[0])
-    third = np.sort(np.maximum(low - new, new - high).min(axis=1), axis=0)[-3]
-    return np.maximum(np.minimum(third, 3 * astride), 0)
+    outside = new - np.clip(new, old.min(axis=0), old.max(axis=0))
+    third = np.sort(np.abs(outside).min(axis=1), axis=0)[-3]
+    furthest = back = 0 * third
+    for level in outside[:, 0]:
+        swings = (level * furthest < 0) & (np.abs(level) < 4 * np.abs(furthest))
+        back = np.maximum(back, np.abs(level) * swings)
+        furthest = np.where(np.abs(level) > np.abs(furthest), level, furthest)
+    return third * (back > third / 4)
 
 
 class PlainSimilarity:
