@@ -92,7 +92,9 @@ def fit_model(plant: Plant, samples: Samples, known: Sequence[Fault] = ()) -> Mo
 
 def _history(plant: Plant, samples: Samples) -> tuple[History, Ints, dict[str, Bools]]:
     """Return the history, its rows' numbers among the samples, and each mode's rows."""
-    values = np.where(np.isinf(samples.values), np.nan, samples.values)
+    values = np.require(samples.values, np.float64, ["C", "W"])  # a long one is large to copy
+    if np.isinf(values).any():
+        values = np.where(np.isinf(values), np.nan, values)
     stretches = list(Operation(plant).split(replace(samples, values=values)))
     running = [stretch for stretch in stretches if stretch.state == RUNNING]
     if not running:
@@ -108,7 +110,8 @@ def _history(plant: Plant, samples: Samples) -> tuple[History, Ints, dict[str, B
     mode = np.full(len(samples), -1)
     for stretch in running:
         mode[stretch.rows] = codes[stretch.mode]
-    values[mode < 0] = np.nan
+    if (mode < 0).any():
+        values = np.where(mode[:, None] < 0, np.nan, values)
     breaks = [stretch.rows.start for stretch in running if stretch.broken and stretch.rows.start]
     if breaks:
         values, mode = np.insert(values, breaks, np.nan, axis=0), np.insert(mode, breaks, -1)

@@ -82,8 +82,12 @@ class RingBuffer:
         return min(self._written, self.capacity)
 
     def extend(self, samples: Samples) -> None:
-        times, values = samples.times[-self.capacity :], samples.values[-self.capacity :]
         start = self._written % self.capacity
+        if len(samples.times) == 1:  # a live sample, in a third of the time
+            self._times[start], self._values[start] = samples.times[0], samples.values
+            self._written += 1
+            return
+        times, values = samples.times[-self.capacity :], samples.values[-self.capacity :]
         fits = min(len(times), self.capacity - start)
         self._times[start : start + fits] = times[:fits]
         self._values[start : start + fits] = values[:fits]

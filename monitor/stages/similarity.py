@@ -1,5 +1,6 @@
 """The `similarity` stage."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -185,10 +186,10 @@ def _opened(tree: Tree) -> Learned:
 
 def _hold(scores: Floats, before: float, last: float) -> None:
     """Keep the scores above 1 just while a tag is upset. Only the last row can change that."""
-    latest = scores[-1]
+    latest = scores.item(-1)
     if before:
         np.maximum(scores, before, out=scores)
     elif len(scores) > 1:
         np.minimum(scores, 1.0, out=scores)
-    if not np.isnan(latest):
+    if not math.isnan(latest):
         scores[-1] = max(latest, last) if last else min(latest, 1.0)

@@ -186,7 +186,7 @@ def _track(  # noqa: C901 - each subroutine more would add to the first start
             if sought:
                 set_up(table, unknown, sought, joint, error, joint)
                 for a in range(old):
-                    for b in range(old):
+                    for b in range(a, old):
                         table[a, size + 1 + b] += information[a, b]
                 t2 -= eliminate(table, sought, weighted, lost, spare)
             if sought == old + size:  # the second time, after a spike

@@ -91,7 +91,7 @@ def set_up(
             store(table, (a, j), load(gains, (cell, j)))
             pull += load(precision, (cell, j)) * load(vector, j)
         table[a, size] = total(pull)
-        for b in range(count):
+        for b in range(a, count):  # the half below the diagonal is never used
             table[a, size + 1 + b] = precision[cell, unknown[b]]
 
 

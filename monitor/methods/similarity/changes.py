@@ -98,14 +98,14 @@ class Changes:
 
     @property
     def count(self) -> int:
-        return int(self.signals.taken[0])
+        return int(self.signals.taken.item())
 
     @property
     def height(self) -> float:
         """The largest ratio with which a tag that is still upset was found, or 0."""
-        return max(
-            (change.ratio for change in self.upsets.values() if not change.calm), default=0.0
-        )
+        if not self.upsets:
+            return 0.0
+        return max((c.ratio for c in self.upsets.values() if not c.calm), default=0.0)
 
     def upset_columns(self) -> set[int]:
         return {int(self.model.columns[j]) for j in self.upsets}

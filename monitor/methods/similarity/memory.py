@@ -43,7 +43,7 @@ class Memory(NamedTuple):
         differences = np.minimum(np.abs(self.rows - levels[:, None].astype(np.float32)), _CLIP)
         distances = (self._relevance(j)[:, None] * differences).sum(axis=0)
         distances[(self.stamps == EMPTY) | (self.stamps >= before)] = np.inf
-        return self.rows[j, np.argsort(distances, kind="stable")[:_WITNESSES]].astype(np.float64)
+        return np.asarray(self.rows[j, np.argsort(distances, kind="stable")[:_WITNESSES]], float)
 
     def _relevance(self, j: int) -> Floats:
         """Weigh each other tag by how smooth this one is when the history is sorted by it."""

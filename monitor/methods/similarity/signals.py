@@ -1,7 +1,7 @@
 """The signals of each tag, and the tests on them, a sample at a time."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,7 +44,8 @@ from monitor.methods.similarity.limits import EVERY, Limits, fade, revise
 from monitor.methods.similarity.memory import LATEST, Memory, Singles, search
 
 _REMEMBER = 4  # samples for each of the latest rows
-_RECENT = 6 * BLOCK  # samples that are too new to vouch for the present one
+# Samples that are too new to vouch for the present one. For a plain int, numba would compile anew.
+_RECENT: Any = np.int64(6 * BLOCK)
 _TESTS = len(TESTS)
 _RING = 2 * FEW
 _BACK = 0.25  # of an excursion, by which an erratic tag then overshoots the other way
@@ -129,16 +130,18 @@ def follow(
     """
     room = np.empty(len(model.columns)), np.empty(len(memory.stamps), np.float32)
     moves = np.empty((BLOCKS, WIDTH))
-    return _follow(values, model, state, memory, limits, held_out, scores, *room, moves)
+    # numba takes far longer to recognise a named tuple than a plain one.
+    tables = model[:], state[:], memory[:], limits[:]
+    return _follow(values, *tables, held_out, scores, *room, moves)
 
 
 @in_place
 def _follow(
     values: Floats,
-    model: Relations,
-    state: Signals,
-    memory: Memory,
-    limits: Limits,
+    model: tuple[Any, ...],
+    state: tuple[Any, ...],
+    memory: tuple[Singles, Ints],
+    tables: tuple[Floats, Floats, Floats, Floats, Floats],
     held_out: int,
     scores: Floats,
     outside: Floats,
@@ -147,7 +150,7 @@ def _follow(
 ) -> int:
     columns, centre, scale, regression, fitted, spread = model
     taken, samples, blocks, means, absent, waits, statistics, ratios, peaks = state
-    (rows, stamps), current = memory, limits.current
+    (rows, stamps), current, limits = memory, tables[0], Limits(*tables)
     size, long = len(columns), len(stamps) - LATEST
     for row in range(len(values)):
         now = taken[0]
@@ -159,7 +162,7 @@ def _follow(
         _count_absences(outside, samples, blocks, means, absent, waits, now)
         wanted = _jump(samples, means, current, at, statistics)
         if wanted:  # the search is the costly part, and cannot matter otherwise
-            search(rows, stamps, levels, now, np.int64(_RECENT), distances, outside)
+            search(rows, stamps, levels, now, _RECENT, distances, outside)
         _unfamiliar(samples, outside, wanted, at, statistics)
         if seen and now % _REMEMBER == 0:
             slot = long + now // _REMEMBER % LATEST

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from monitor.core.arrays import Floats
+from monitor.core.arrays import Bools, Floats
 from monitor.methods.multivariate.diagnosis import Reference
 from monitor.methods.similarity import BLOCK, BLOCKS, CREEP, LEVEL, RANGE, RESIDUAL, SHIFT, SWING
 from monitor.methods.similarity.changes import SIGNIFICANT, Change, Changes
@@ -17,7 +17,7 @@ def settled(
 ) -> list[Change]:
     """Return the tags that are away, once the whole plant has stopped moving or `regardless`."""
     now, moves = changes.latest(since)
-    departures = now[:2] - _resting(changes, reference)
+    departures = now[:2] - _resting(changes, reference)[0]
     if not regardless and changes.is_moving(moves[:2], departures).any():
         return []
     found = _away(changes, reference, now, SHIFT, since)
@@ -48,23 +48,26 @@ def unsteady(changes: Changes, column: int, since: int) -> list[Change]:
     return [Change(j, SWING, RANGE, 0.0, max(float(swings[j]), 1e-9), since, since) for j in places]
 
 
-def _resting(changes: Changes, reference: Reference) -> Floats:
-    """Return the levels and residuals that the reference stands for."""
-    model, levels = changes.model, changes.learned.usual[LEVEL].copy()
-    _, ours, theirs = np.intersect1d(model.columns, reference.columns, return_indices=True)
-    levels[ours] = (reference.mean[theirs] - model.centre[ours]) / model.scale[ours]
-    return np.array([levels, levels @ model.regression])
+def _resting(changes: Changes, reference: Reference) -> tuple[Floats, Bools]:
+    """Return the levels and residuals that the reference stands for, and the tags that it has."""
+    model = changes.model
+    places = reference.columns[:-1].searchsorted(model.columns)  # both are in order
+    shared = reference.columns[places] == model.columns
+    levels = (reference.mean[places] - model.centre) / model.scale
+    levels = np.where(shared, levels, changes.learned.usual[LEVEL])
+    return np.array([levels, levels @ model.regression]), shared
 
 
 def _away(
     changes: Changes, reference: Reference, now: Floats, test: int, onset: int
 ) -> list[Change]:
     """Only the clearest tag may lead by its residual, which the others' faults also move."""
-    resting = _resting(changes, reference)
+    resting, shared = _resting(changes, reference)
     departures = now[:2] - resting
     clarity = np.abs(departures) / np.maximum(changes.learned.wander, 1e-3)
-    judged = np.isin(changes.model.columns, reference.columns) & (changes.signals.absent == 0)
-    clarity[:, ~judged] = 0
+    if clarity.max() < SIGNIFICANT:  # as it is for nearly every false alarm
+        return []
+    clarity[:, ~shared | (changes.signals.absent != 0)] = 0
     clarity[RESIDUAL, departures[LEVEL] * departures[RESIDUAL] < departures[RESIDUAL] ** 2 / 3] = 0
     signal, first = map(int, np.unravel_index(clarity.argmax(), clarity.shape))
     if clarity[signal, first] < SIGNIFICANT:

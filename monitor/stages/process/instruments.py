@@ -45,7 +45,7 @@ class InstrumentFaults:
         known = {stage for entries in self.state.values() for stage, _ in entries}
         found = []
         for stage, given in verdicts.items():
-            if stage in known or any(_keys(verdict) for verdict in given):
+            if stage in known or any(verdict.abnormal and _keys(verdict) for verdict in given):
                 found += [(verdict.row, stage, verdict) for verdict in given]
         for turn in sorted(found, key=lambda turn: turn[0]):
             _, stage, verdict = turn

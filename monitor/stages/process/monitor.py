@@ -137,7 +137,7 @@ class ProcessMonitor:
         return results
 
     def _joint(self, score: Floats, verdicts: list[Verdict], values: Floats) -> Result:
-        columns, abnormal = {"score": score}, np.ceil(np.minimum(score, 2.0) - 1).clip(0)
+        columns, abnormal = {"score": score}, np.heaviside(score - 1.0, 0.0)
         if adaptation := self.model.adaptation:
             columns["drift"] = filled(len(score), np.abs(adaptation.drift()).max())
         if self.instruments:
@@ -147,7 +147,7 @@ class ProcessMonitor:
     def _note_upsets(self, abnormal: Floats) -> None:
         """Follow when the latest stretch of abnormal samples began and ended."""
         first, last, now = self._abnormal
-        for start, stop in runs(abnormal > 0):
+        for start, stop in runs(abnormal > 0) if np.count_nonzero(abnormal) else ():
             if abnormal[start] > 0:
                 first = first if now + start - last < self.delays.off else now + start
                 last = now + stop
@@ -273,6 +273,8 @@ def _as_fitted(recent: Recent, accepted: AcceptedPoints, row: int) -> Samples:
 
 def _larger(first: Floats, second: Floats) -> Floats:
     """Return the larger score, which is unknown where one is unknown and the other is normal."""
+    if len(first) == 1 and (one := first.item()) >= 0 and (other := second.item()) >= 0:
+        return filled(1, max(one, other))  # a live sample, in a fifth of the time
     larger = np.fmax(first, second)
     return np.where(larger > 1, larger, np.maximum(first, second))
 
