@@ -5,7 +5,7 @@
 
 FROM python:3.11-slim-bookworm AS build
 COPY . /src
-RUN python -m venv /opt/plantwatch && /opt/plantwatch/bin/pip install --no-cache-dir /src
+RUN python -m venv /opt/plantwatch && /opt/plantwatch/bin/pip install --no-cache-dir '/src[opcua]'
 
 FROM python:3.11-slim-bookworm
 COPY --from=build /opt/plantwatch /opt/plantwatch

@@ -30,6 +30,21 @@ tests:
       - eval_time: 3m
         alertname: PlantwatchBriefAlarm
 
+  - name: a lasting state is a notice, and calls nobody out
+    interval: 1m
+    input_series:
+      - series: 'plantwatch_alarm_active{unit="u",alarm="drift:T1",category="drift",priority="low",tag="T1"}'
+        values: 1 1
+      - series: 'plantwatch_alarm_info{unit="u",alarm="drift:T1",state="new",message="T1 has stayed high."}'
+        values: 1 1
+    alert_rule_test:
+      - eval_time: 1m
+        alertname: PlantwatchAlarm
+        exp_alerts:
+          - exp_labels: { unit: u, alarm: "drift:T1", category: drift, priority: low, tag: T1, message: T1 has stayed high., severity: info }
+            exp_annotations:
+              summary: "u: T1 has stayed high."
+
   - name: an alarm between two scrapes is not missed
     interval: 1m
     input_series:

@@ -8,7 +8,7 @@ groups:
           * on (instance, unit, alarm) group_left (message) plantwatch_alarm_info
         labels:
           severity: >-
-            {{ if eq $labels.priority "high" }}critical{{ else }}warning{{ end }}
+            {{ if eq $labels.priority "high" }}critical{{ else if and (eq $labels.category "drift") (eq $labels.priority "low") }}info{{ else }}warning{{ end }}
         annotations:
           summary: "{{ $labels.unit }}: {{ $labels.message }}"
 

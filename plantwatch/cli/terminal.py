@@ -4,6 +4,8 @@ import json
 import logging
 import re
 import shlex
+import subprocess
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -56,7 +58,8 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> Non
 
 
 def suggest_next(purpose: str, *arguments: object) -> None:
-    say(f"\nNext, {purpose}:\n  plantwatch {shlex.join(map(str, arguments))}")
+    join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    say(f"\nNext, {purpose}:\n  plantwatch {join(list(map(str, arguments)))}")
 
 
 class _Compiling(logging.Handler):

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from types import SimpleNamespace
 from urllib.parse import urlencode
 
+import numpy as np
 import pytest
 
 from plantwatch.api.fit import fit
@@ -51,9 +52,13 @@ def chain(program, shared, cli, tmp_path_factory):
         stack.enter_context(Program(prometheus, folder / "prometheus.log"))
 
         heard = stack.enter_context(broker.listen("plantwatch/#"))
-        cli("publish", data / "d04_te.dat", "-c", plant)
+        # Fault 4 settles, and is handed over. A second upset stands at the end.
+        values, faulty = np.loadtxt(data / "d04_te.dat"), folder / "faulty.dat"
+        values[-30:, 20] += 5
+        np.savetxt(faulty, values)
+        cli("publish", faulty, "-c", plant)
         service.wait_for_samples(960)
-        replayed = replay(data / "d04_te.dat", plant, output=folder / "replay", report=False)
+        replayed = replay(faulty, plant, output=folder / "replay", report=False)
         yield SimpleNamespace(service=service, heard=heard, replayed=replayed, ports=ports)
 
 
@@ -65,7 +70,8 @@ def test_fault_is_raised_within_ten_samples_as_in_replay(chain):
     assert first["kind"] == "raised"
     assert FAULT <= first["sample"] < FAULT + 10
     assert first["tags"][0] in ("XMV_10", "XMEAS_9")
-    assert chain.service.metric("alarm_active", unit="tep", tag=first["tags"][0], alarm="process")
+    assert chain.service.metric("alarm_active", unit="tep", tag="XMV_10", category="drift")
+    assert chain.service.metric("alarm_active", unit="tep", tag="XMEAS_21", alarm="process")
     assert (
         "reconciled_value" in wait_for(lambda: chain.heard.json("/reconcile"))[0]["tags"]["XMEAS_1"]
     )

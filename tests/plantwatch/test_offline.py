@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 from pyarrow import csv, parquet
 
@@ -141,3 +142,33 @@ def test_soft_sensor_replays_a_file_that_lacks_its_target(files, tmp_path):
     assert replay(tmp_path / "inputs.csv", model=model, output=tmp_path).summary["alarms"] == {}
     predicted = parquet.read_table(tmp_path / "samples.parquet")["soft_sensor.prediction"]
     assert np.corrcoef(predicted, table["quality"])[0, 1] > 0.9
+
+
+def test_replay_in_which_little_was_judged_says_so_and_scores_those_rows_apart(
+    files, tmp_path, cli
+):
+    table = csv.read_csv(files / "faulty.csv")[:700]
+    blank = pa.array(np.arange(700) >= 100)
+    tags = [name for name in table.column_names if name.startswith(("F", "T", "quality"))]
+    for tag in tags:
+        table = table.set_column(
+            table.column_names.index(tag), tag, pc.if_else(blank, None, table[tag])
+        )
+    csv.write_csv(table, tmp_path / "blank.csv")
+    (tmp_path / "plant.toml").write_text("[stages.dynamic]\n")
+    fit(files / "faulty.csv", tmp_path / "plant.toml", rows=":450", output=tmp_path / "m.model")
+    options = [
+        "-m",
+        tmp_path / "m.model",
+        "-o",
+        tmp_path / "out",
+        "--labels",
+        "fault",
+        "--no-report",
+    ]
+    said = cli("replay", tmp_path / "blank.csv", *options).stdout
+    assert "Only 14.3% of the 700 samples could be judged" in said
+    assert "No alarm" not in said
+    scores = json.loads((tmp_path / "out/summary.json").read_text())["scores"]
+    assert (scores["false_negatives"], sum(scores["unjudged"].values())) == (0, 600)
+    assert scores["events"] == {"labelled": 1, "caught": 0, "unjudged": 1, "alarms_outside": 0}

@@ -55,7 +55,7 @@ export function update(old, ...children) {
 /** Say what keeps a unit from being watched, where that is not as it should be. */
 export function trouble(unit) {
   if (unit.state === "failed") return ["high", "Failed, so not watched"];
-  if (unit.connected === false) return ["medium", "No connection to the broker"];
+  if (unit.connected === false) return ["medium", "No connection to its source"];
   if (unit.stale && unit.last_sample) return ["medium", "Stale data"];
   return unit.state === "silent" ? ["medium", "No data"] : unit.ready ? null : ["medium", "Not ready"];
 }
