@@ -1,7 +1,8 @@
 """`plantwatch run` on an OPC UA server, beside a bare asyncua subscription that only counts.
 
-asyncua's server changes 100 tags as fast as it can, and is slower than either client. So the figure
-that tells is the second: the changes that each takes in a second of its own CPU time.
+asyncua's server changes 100 tags as fast as it can, and is slower than either client. Both
+subscribe at once, so that noise hits them alike. The first ratio shows whether plantwatch keeps up.
+The second, of changes in a second of each one's own CPU time, shows which would fall behind first.
 """
 
 import asyncio
@@ -65,15 +66,26 @@ def _part(name: str, url: str, folder: Path) -> Program:
     return Program(command, folder / f"{name}.log", {"PYTHONPATH": str(ROOT)})
 
 
-def _rates(program: Program, changes: Callable[[], float], seconds: float) -> tuple[float, float]:
-    """Return the changes in a second, and in a second of the program's CPU time."""
-    process, marks = psutil.Process(program.process.pid), []
-    program.until(lambda: changes() > 30_000)
-    for pause in (0, seconds):
-        time.sleep(pause)
-        marks.append((changes(), time.perf_counter(), sum(process.cpu_times()[:2])))
-    count, wall, busy = (after - before for before, after in zip(*marks, strict=True))
-    return count / wall, count / busy
+def _rates(
+    clients: dict[Program, Callable[[], float]], seconds: float
+) -> Iterator[tuple[float, float]]:
+    """Yield each one's changes in a second, and in a second of its CPU time."""
+
+    def mark(program: Program) -> tuple[float, float, float]:
+        busy = sum(psutil.Process(program.process.pid).cpu_times()[:2])
+        return clients[program](), time.perf_counter(), busy
+
+    for program, changes in clients.items():
+        program.until(lambda changes=changes: changes() > 30_000)
+    before = list(map(mark, clients))
+    time.sleep(seconds)
+    for marks in zip(before, list(map(mark, clients)), strict=True):
+        count, wall, busy = (last - first for first, last in zip(*marks, strict=True))
+        yield count / wall, count / busy
+
+
+def _counted(client: Program) -> int:
+    return max(map(int, re.findall(r"(?m)^\d+$", client.log())), default=0)
 
 
 def run(quick: bool) -> Iterator[Figure]:
@@ -81,18 +93,16 @@ def run(quick: bool) -> Iterator[Figure]:
     url = f"opc.tcp://127.0.0.1:{port}"
     with tempfile.TemporaryDirectory() as name, _part("serve", url, folder := Path(name)):
         wait_for(lambda: not socket.create_connection(("127.0.0.1", port)).close())
-        with _part("count", url, folder) as client:
-            bare = _rates(
-                client,
-                lambda: max(map(int, re.findall(r"(?m)^\d+$", client.log())), default=0),
-                seconds,
-            )
         entries = "".join(f"{tag} = {{}}\n" for tag in TAGS)
         (plant := folder / "unit.toml").write_text(
             f'sample_period = {PERIOD}\n[opcua]\nurl = "{url}"\n[tags]\n{entries}[stages.sensors]'
         )
-        with Service([plant], folder / "state") as service:
-            ours = _rates(service, lambda: service.metric("samples_total") * len(TAGS), seconds)
+        with Service([plant], folder / "state") as service, _part("count", url, folder) as client:
+            counts = {
+                client: lambda: _counted(client),
+                service: lambda: service.metric("samples_total") * len(TAGS),
+            }
+            bare, ours = _rates(counts, seconds)
             lost = service.metric("missed_samples_total") + service.metric("rejected_total")
     yield Figure("Changes a second, bare asyncua", bare[0])
     yield Figure("Changes a second, stored and judged, against that", ours[0] / bare[0], 0.8)

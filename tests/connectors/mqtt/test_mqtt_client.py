@@ -50,6 +50,7 @@ async def test_what_was_not_acknowledged_comes_again(broker, connect, version5):
         await asyncio.to_thread(broker.publish, "t", range(5))
         await asyncio.to_thread(wait_for, lambda: len(got) == 5)
         client.acknowledge(delivery.packet for delivery in got[:3])
+        await client.subscribe("t", 1)  # once it has answered, the broker has read those too
     async with connect(version5) as (client, got):
         await asyncio.to_thread(wait_for, lambda: len(got) >= 2)
     assert [(d.message.payload, d.again) for d in got] == [(b"3", True), (b"4", True)]
