@@ -179,7 +179,8 @@ class Averager:
         # Each analysis is a new draw, so no data sheet bounds the worst of them.
         limits = COVERAGE * standing * self._widened(np.where(seen.held, 2.0, 1.0), 1.0)
         shut = self._shut(readings, idle)
-        steady = ~self.holdup.skipped(state["holdup"], transit) & ~shut
+        skipped = transit if noise.legacy else self.holdup.skipped(state["holdup"], transit)
+        steady = ~skipped & ~shut
         anew = np.asarray((doubted & ~np.vstack([state["doubted"], doubted[:-1]])).any(axis=1))
         state["doubted"] = doubted[-1].copy()
         marks = idle, self._widened(seen.dead, np.nan), doubted, anew
