@@ -170,7 +170,7 @@ class Plant(Settings):
         """Write a sample's time for an operator."""
         if self._timed:
             return clock_time(time, now, self.timezone)
-        return f"row {round(time / SECOND / self.period):,}"
+        return f"row {round((time / SECOND - 946_684_800) / self.period):,}"  # from 2000-01-01
 
     def span(self, seconds: float) -> str:
         """Write how long something took, which data with no clock can say only in rows."""

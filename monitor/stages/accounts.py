@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable, Iterator
 from datetime import datetime, time, timedelta
 from itertools import groupby, pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -12,11 +12,13 @@ import numpy as np
 from monitor.core.arrays import Bools, Floats, Ints, rounded
 from monitor.core.stored import Tree
 from monitor.core.times import DAY, SECOND, to_datetime, to_nanoseconds
-from monitor.methods.balances.estimates import Estimates
-from monitor.methods.balances.flowsheet import Flowsheet
 from monitor.plant.conversion import leading_term, total_unit
 from monitor.plant.equations import rate_of, terms
 from monitor.plant.tags import COVERAGE
+
+if TYPE_CHECKING:  # they load scipy.sparse, which a replay with no balances does without
+    from monitor.methods.balances.estimates import Estimates
+    from monitor.methods.balances.flowsheet import Flowsheet
 
 KEPT_DAYS, KEPT_LINES = 62, 5000  # by the service, which saves them with each checkpoint
 WHOLE_DAY = "day"
@@ -32,7 +34,7 @@ _SUMS = 9  # four each of the measured and the reconciled values, and the time s
 class Accounts:
     """Adds periods up. One that spans a change of shift is shared out by time."""
 
-    def __init__(self, sheet: Flowsheet, seconds: float, delay: float) -> None:
+    def __init__(self, sheet: "Flowsheet", seconds: float, delay: float) -> None:
         plant = sheet.plant
         self._zone, self._shifts = ZoneInfo(plant.timezone), plant.shifts
         self._length = round(seconds * SECOND)
@@ -51,8 +53,8 @@ class Accounts:
         self,
         state: Tree,
         times: Ints,
-        measured: Estimates,
-        reconciled: Estimates,
+        measured: "Estimates",
+        reconciled: "Estimates",
         aside: Bools,
         *,
         live: bool,
@@ -107,13 +109,13 @@ class Accounts:
         }
 
 
-def _parts(estimates: Estimates) -> list[Floats]:
+def _parts(estimates: "Estimates") -> list[Floats]:
     known = np.abs(estimates.values) < 1e100
     values, sigmas, standing = (np.where(known & (abs(a) < 1e100), a, 0.0) for a in estimates)
     return [values, known * 1.0, np.maximum(sigmas**2 - standing**2, 0.0), standing]
 
 
-def _items(sheet: Flowsheet) -> Iterator[list[Any]]:
+def _items(sheet: "Flowsheet") -> Iterator[list[Any]]:
     """Yield each variable's kind, name and unit, and the seconds that it is per; 0 for a mean."""
     units = sheet.plant.units
     added = {t for e in sheet.expressions.values() for _, t in terms(e) if isinstance(t, str)}

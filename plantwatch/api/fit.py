@@ -5,6 +5,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+
 from connectors.files import open_table
 from connectors.plantfile import read_plant, write_model
 from monitor.core.errors import blaming
@@ -62,7 +64,11 @@ def fit(
             unit = completed(unit, table)
             selection = Selection.parse(rows, since, until, unit.timezone)
             chosen = chosen_blocks(table, selection, progress)
-            samples = Samples.join([block.select(unit.inputs) for _, block in chosen])
+            blocks = [block.select(unit.inputs) for _, block in chosen]
+            pa.default_memory_pool().release_unused()  # it may hold more than the file's size
+            samples = Samples.join(blocks)
+            del blocks
+            pa.default_memory_pool().release_unused()
             summary = table.summary()
         if known:
             from plantwatch.api.known import fit_knowing

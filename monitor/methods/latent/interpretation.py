@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+import scipy  # which loads its parts when they are first used
 
 from monitor.core.arrays import Bools, Floats, Ints
 from monitor.methods.latent.decomposition import decompose, selection
@@ -44,7 +44,7 @@ def common_loadings(correlation: Floats, rows: int, most: int) -> Floats:
 
 def chance_share(components: int, rows: int) -> float:
     """Return the x′TT′x / x′x that one tag in a hundred has when it is unrelated to the scores."""
-    return float(special.betaincinv(components / 2, max(rows - components - 1, 1) / 2, 0.99))
+    return float(scipy.special.betaincinv(components / 2, max(rows - components - 1, 1) / 2, 0.99))
 
 
 def simplify(loadings: Floats, rows: int) -> Simplified:
@@ -55,14 +55,14 @@ def simplify(loadings: Floats, rows: int) -> Simplified:
     """
     own = np.sqrt(np.maximum(1 - (loadings**2).sum(axis=1, keepdims=True), _SMALLEST_UNIQUE))
     full, sizes = loadings / own, np.abs(loadings)
-    first = optimize.linear_sum_assignment(sizes, maximize=True)  # a different tag for each
+    first = scipy.optimize.linear_sum_assignment(sizes, maximize=True)  # a different tag for each
     sizes[first] = np.inf
     ranks = np.argsort(np.argsort(-sizes, axis=None, kind="stable")).reshape(sizes.shape)
     best, low, high = Simplified(loadings, 0.0, 0.0), loadings.shape[1], loadings.size
     while low < high:
         kept = (low + high) // 2
         sparse, divergence = _closest(full, ranks < kept)
-        limit = float(special.chdtri(loadings.size - kept, 0.5))
+        limit = float(scipy.special.chdtri(loadings.size - kept, 0.5))
         if rows * divergence <= limit:
             best, high = Simplified(sparse * own, rows * divergence, limit), kept
         else:
@@ -84,7 +84,7 @@ def _closest(full: Floats, kept: Bools) -> tuple[Floats, float]:
         slope = across - (part - part @ (sparse.T @ part)) - back @ (full.T @ part)
         return float(total) / 2, slope[kept]
 
-    found = optimize.minimize(divergence, full[kept], jac=True, method="L-BFGS-B")
+    found = scipy.optimize.minimize(divergence, full[kept], jac=True, method="L-BFGS-B")
     return sparse, max(divergence(found.x)[0], 0.0)
 
 
