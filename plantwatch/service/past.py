@@ -52,15 +52,18 @@ def episodes(
     unit: Unit, since: int = EARLIEST, until: int = LATEST, most: int = 10 * MOST_EPISODES
 ) -> list[Episode]:
     """Return those that reach into a period: the ones that stand, then the last to have ended."""
-    snapshot, found = unit.worker.snapshot, []
-    for alarm in snapshot.alarms:
-        start = _time(alarm["since"])
-        end = max(snapshot.last_time or 0, start)
-        if alarm["active"] and start < until and end >= since:
-            found.append(_episode(alarm, start, end, active=True))
+    found = [
+        one for one in standing(unit.worker.snapshot) if one.since < until and one.until >= since
+    ]
     for start, end, body in unit.store.episodes(since, until, most):
         found.append(_episode(json.loads(body), start, end, active=False))
     return found
+
+
+def standing(snapshot: Snapshot) -> list[Episode]:
+    starts = [(alarm, _time(alarm["since"])) for alarm in snapshot.alarms if alarm["active"]]
+    last = snapshot.last_time or 0
+    return [_episode(alarm, start, max(last, start), active=True) for alarm, start in starts]
 
 
 def _episode(about: Json, start: int, end: int, *, active: bool) -> Episode:

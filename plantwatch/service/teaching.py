@@ -45,14 +45,14 @@ async def accept(unit: Unit, lesson: Lesson) -> list[Event]:
             "accepted as normal. `plantwatch ctl alarms` lists them."
         )
     if lesson.since is None:
-        current = [alarm["alarm"] for alarm in unit.worker.snapshot.alarms]
-        if lesson.alarm not in current:
-            hint = f" These are: {listing(current)}." if current else ""
-            raise InputError(f"{lesson.alarm[:200]!r} is not a current alarm.{hint}")
+        _require_current(unit, lesson.alarm)
     old, version, start, end = await _prepare(unit, lesson)
-    model = await asyncio.to_thread(
-        with_accepted, old, await asyncio.to_thread(past.archive, unit), start, end
-    )
+    last = unit.worker.snapshot.last_time or 0
+    # A process alarm may have been handed over to drift alarms, which go on.
+    standing = [one for one in past.standing(unit.worker.snapshot) if one.since <= end]
+    if lesson.until is None and any(one.category in OF_THE_PROCESS for one in standing):
+        end = last
+    model = await asyncio.to_thread(lambda: with_accepted(old, past.archive(unit), start, end))
     about = f"Accepted as normal: the operation from {iso(start)} to {iso(end)}."
     new = Version("accepted", about, lesson.by, lesson.note, [*version.accepted, [start, end]])
 
@@ -61,13 +61,13 @@ async def accept(unit: Unit, lesson: Lesson) -> list[Event]:
         numbered = engine.add_version(model, new)
         alarms = engine.alarms()
         # The samples are those of the whole unit, so every tag that had moved is now known.
-        standing = alarms.active.alarms.values()
-        for alarm in [a for a in standing if a.category in OF_THE_PROCESS and a.since <= end]:
-            if lesson.since is None or not alarm.active or end >= (engine.pipeline.last_time or 0):
+        for alarm in list(alarms.active.alarms.values()):
+            covered = alarm.since <= end and (end >= last if alarm.active else start <= alarm.since)
+            if alarm.category in OF_THE_PROCESS and covered:
                 for source in list(alarm.holders):
                     alarms.withdraw(source, "Accepted as normal", [alarm.key])
                 alarms.active.alarms.pop(alarm.key, None)  # it was dealt with, so it was seen
-                if engine.pipeline.process and alarm.category == "process":
+                if engine.pipeline.process and alarm.key == "process":
                     engine.pipeline.process.stop()
         words = saying(f"The operation from {iso(start)} was accepted as normal", lesson.by)
         put_in_force(engine, model, numbered, "accepted", words, lesson.who)
@@ -153,6 +153,15 @@ async def _prepare(unit: Unit, lesson: Lesson) -> tuple[Model, Version, int, int
         start, end = episode.onset, episode.until if end is None else end
     last = snapshot.last_time or 0
     return snapshot.model, snapshot.version, start, last if end is None else min(end, last)
+
+
+def _require_current(unit: Unit, key: str) -> None:
+    alarms = unit.worker.snapshot.alarms
+    drifting = any(alarm["active"] and alarm["category"] == "drift" for alarm in alarms)
+    current = [alarm["alarm"] for alarm in alarms]
+    if key not in current and not (key == "process" and drifting):
+        hint = f" These are: {listing(current)}." if current else ""
+        raise InputError(f"{key[:200]!r} is not a current alarm.{hint}")
 
 
 def _require_unchanged(engine: Engine, version: Version) -> None:

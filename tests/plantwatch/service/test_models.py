@@ -64,7 +64,8 @@ def test_accepted_normal_is_quiet_like_the_old_faults_in_both_are_caught_and_und
     assert "not a process or drift alarm" in plant.ctl("accept", "silence", status=2)
     assert "no earlier model" in plant.ctl("rollback", status=2)
     assert plant.run(1000, ELSEWHERE)
-    plant.ctl("accept", plant.standing()[0], "--by", "Kim", "--note", "new grade")
+    assert plant.standing() == ["drift:T1"]  # to which the process alarm was handed over
+    plant.ctl("accept", "process", "--by", "Kim", "--note", "new grade")
     assert not plant.standing()
     assert not plant.run(600, ELSEWHERE)
 

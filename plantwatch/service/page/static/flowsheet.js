@@ -4,7 +4,7 @@ import { amount, label, mark, small, table, update } from "./views.js";
 
 const { element: h } = Charts;
 const MOST_DRAWN = 120; // streams
-const SIZES = { node: [88, 44], stream: [116, 68], bend: [8, 8] };
+const SIZES = { node: [88, 44], stream: [120, 68], bend: [8, 8] };
 const section = document.getElementById("flowsheet");
 
 function svg(name, attributes, ...children) {

@@ -131,9 +131,10 @@ export function showTrends(unit, trends) {
   });
   for (const [name, chart] of charts) {
     const shown = figures.get(name);
-    const content = JSON.stringify([chart, view]);
+    const content = JSON.stringify([chart, view, charts.size]);
     if (content !== shown.content) draw(shown.figure, { kind: "trend", still: true, ...chart }, view).then(zoomable);
-    shown.content = content;
+    if (shown.content && shown.among !== charts.size) Plotly.Plots.resize(shown.figure.querySelector(".plot")).catch(() => {});
+    Object.assign(shown, { content, among: charts.size });
   }
 }
 
