@@ -5,6 +5,7 @@ kill at any point leaves each row there once. A small file is written anew with 
 the same name, so that a slow plant makes few files and no reader ever sees a row twice.
 """
 
+import math
 import shutil
 import time
 import zlib
@@ -50,7 +51,7 @@ class Archive:
     def keep(self, *, everything: bool = False) -> bool:
         """File and tidy if that is due, and say whether it was. It raises nothing."""
         spool, first = self._store.spool, self._tidied is None
-        waited = time.monotonic() - (self._tidied or 0)
+        waited = time.monotonic() - (self._tidied or -math.inf)
         full = sum(spool.values()) >= self.batch
         old = bool(spool) and abs(time.time_ns() - min(spool)) >= self._interval * SECOND
         if self.problem and waited < RETRY and not everything:
@@ -83,10 +84,10 @@ class Archive:
     def _shed(self) -> bool:
         """Drop the oldest rows that wait, before they fill the store."""
         store, most = self._store, 2 * self.batch
-        if (waiting := sum(store.spool.values())) <= most:
+        if (waiting := sum(store.spool.values())) <= most or len(store.spool) == 1:
             return False
         with suppress(OSError, InputError):
-            for number, chunk in store.chunks().items():
+            for number, chunk in list(store.chunks().items())[:-1]:
                 if waiting <= most:
                     break
                 store.unspool(number)

@@ -79,7 +79,7 @@ class Engine:
         self.recorder = Recorder(store, setup.file.plant, log)
         self._blindness = Blindness()
         self._events: list[Event] = []
-        self._unsaved: dict[str, bytes | None] = {}
+        self._unsaved: dict[str, bytes | None] = {}  # any entry makes a checkpoint due
         self._saved_at = self._idle_since = time.time_ns()
         with blaming(setup.file.path):
             self._restore()
@@ -98,7 +98,7 @@ class Engine:
         if model:
             self.versions.follow(model, "file" if model is self.setup.model else "learned")
         if model and self.versions.latest != saved.get("versions", {}).get("latest"):
-            self._unsaved["service"] = None  # so that a checkpoint is due, which fills it in
+            self._unsaved["service"] = None
         if saved:
             self.decoder.restore(saved["decoder"])
             self.unmodelled.restore(saved.get("unmodelled"), self.decoder.tags)
@@ -106,7 +106,8 @@ class Engine:
             self.counts = Counts(saved["gaps"], saved["missed"])
             self.counts.failures.update(saved["failures"])
             self.counts.raised.update(saved["raised"])
-            self.recorder.archive.lost = saved.get("unarchived", 0)
+            archive = self.recorder.archive
+            archive.lost, archive.problem = saved.get("archive", (0, ""))
             self.scores.extend(Samples((SCORE,), *saved["scores"]))
             if self.training and saved["lesson"]:
                 self.training.restore(saved["lesson"], plant)
@@ -398,7 +399,10 @@ class Engine:
 
     def keep_archive(self, *, closing: bool = False) -> None:
         """File what is due, between two checkpoints. It never stops the unit."""
-        if self.recorder.archive.keep(everything=closing):
+        archive, lost = self.recorder.archive, self.recorder.archive.lost
+        if archive.keep(everything=closing):
+            if archive.lost != lost:
+                self._unsaved["service"] = None
             self._events += self.recorder.announce(self.pipeline, self.clock())
 
     def checkpoint(self) -> list[Event]:
@@ -418,7 +422,7 @@ class Engine:
             "failures": counts.failures,
             "raised": raised,
             "versions": self.versions.save(),
-            "unarchived": self.recorder.archive.lost,
+            "archive": [self.recorder.archive.lost, self.recorder.archive.problem],
             "scores": [scores.times, scores.values],
         }
         saved = {**self._unsaved, "service": pack(service), "pipeline": self.pipeline.save()}

@@ -82,11 +82,17 @@ def test_archive_that_cannot_be_written_raises_an_alarm_and_the_watch_goes_on(
     service = serve(*plants)
     (blocked := service.state / "units/b/archive").touch()
     broker.publish("in/a", rows(0, 100))
-    broker.publish("in/b", rows(0, 3000) + rows(3000, 3001, F1=500))
+    for start in (0, 1500):
+        broker.publish("in/b", rows(start, start + 1500))
+        service.wait_for_samples(start + 1500, unit="b")
+    broker.publish("in/b", rows(3000, 3001, F1=500))
     service.until(lambda: service.metric("alarm_active", alarm="instrument:F1"))
     service.until(lambda: service.metric("archive_lost_samples_total"))
     service.until(lambda: service.metric("alarm_active", alarm="archive", unit="b"))
     assert service.ready()
+    service.post("reload")  # which mends nothing
+    time.sleep(1.5)
+    assert service.metric("alarm_active", alarm="archive")
     blocked.unlink()
     service.reload()
     service.until(lambda: not service.metric("alarm_active", alarm="archive"))

@@ -65,8 +65,9 @@ export function urgency(unit) {
   return Math.min(...levels, unit.unacknowledged ? 3 : 4);
 }
 
-/** Among equally urgent units, what nobody has seen comes first, then what is not watched. */
-export const byAttention = (a, b) => urgency(a) - urgency(b) || (b.unacknowledged ?? 0) - (a.unacknowledged ?? 0)
+/** Among equally urgent units, the failed come first, then what nobody has seen, then what is not watched. */
+export const byAttention = (a, b) => urgency(a) - urgency(b) || (b.state === "failed") - (a.state === "failed")
+  || (b.unacknowledged ?? 0) - (a.unacknowledged ?? 0)
   || (a.state === "watching") - (b.state === "watching") || (b.alarms ?? 0) - (a.alarms ?? 0) || (b.score > 1) - (a.score > 1);
 
 export function headline(units, alarms) {
