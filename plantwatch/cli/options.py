@@ -1,9 +1,14 @@
 """The arguments and options that commands share."""
 
+from collections.abc import Callable
+from functools import wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+
+Command = Callable[..., None]
 
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
 Data = Annotated[list[Path], typer.Argument(help="Data files, read as one stream.")]
@@ -12,62 +17,47 @@ PlantOption = Annotated[Path | None, typer.Option("--config", "-c", help="The pl
 Report = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Also write a report, as one HTML file.")
 ]
+Unit = Annotated[str | None, typer.Option("--unit", "-u", help="Needed if there are several.")]
 
-_PANEL = "Reading the data"
+
+def _data_option(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text, rich_help_panel="Reading the data")
+
 
 Rows = Annotated[
-    str | None,
-    typer.Option(
-        metavar="A:B", help="Rows from A, counted from 0, to before B.", rich_help_panel=_PANEL
-    ),
+    str | None, _data_option("--rows", "A:B", "Rows from A, counted from 0, to before B.")
 ]
-Since = Annotated[
-    str | None,
-    typer.Option("--from", metavar="TIME", help="From this time.", rich_help_panel=_PANEL),
-]
-Until = Annotated[
-    str | None, typer.Option(metavar="TIME", help="To before this time.", rich_help_panel=_PANEL)
-]
-Ignore = Annotated[
-    str | None,
-    typer.Option(metavar="COL,COL", help="Columns that are not tags.", rich_help_panel=_PANEL),
-]
-Timezone = Annotated[
-    str | None,
-    typer.Option(
-        metavar="ZONE", help="The zone of times that name none; else UTC.", rich_help_panel=_PANEL
-    ),
-]
-DateOrder = Annotated[
-    str | None,
-    typer.Option(
-        metavar="dmy|mdy|ymd",
-        help="How to read 01/02/03, if the file does not tell.",
-        rich_help_panel=_PANEL,
-    ),
-]
-Decimal = Annotated[
-    str | None,
-    typer.Option(
-        metavar="point|comma",
-        help="How to read 1,234, if the file does not tell.",
-        rich_help_panel=_PANEL,
-    ),
-]
-Encoding = Annotated[
-    str | None,
-    typer.Option(
-        metavar="NAME", help="The code page of a file that is not Unicode.", rich_help_panel=_PANEL
-    ),
-]
+Since = Annotated[str | None, _data_option("--from", "TIME", "From this time.")]
+Until = Annotated[str | None, _data_option("--until", "TIME", "To before this time.")]
 
 
-def reading_options(
-    ignore: str | None,
-    timezone: str | None,
-    date_order: str | None,
-    decimal: str | None,
-    encoding: str | None,
+def period(rows: Rows = None, since: Since = None, until: Until = None) -> dict[str, Any]:
+    """Gather the options that choose rows, as keyword arguments of the Python API."""
+    return {"rows": rows, "since": since, "until": until}
+
+
+def reading(
+    ignore: Annotated[
+        str | None, _data_option("--ignore", "COL,COL", "Columns that are not tags.")
+    ] = None,
+    timezone: Annotated[
+        str | None,
+        _data_option("--timezone", "ZONE", "The zone of times that name none; else UTC."),
+    ] = None,
+    date_order: Annotated[
+        str | None,
+        _data_option(
+            "--date-order", "dmy|mdy|ymd", "How to read 01/02/03, if the file does not tell."
+        ),
+    ] = None,
+    decimal: Annotated[
+        str | None,
+        _data_option("--decimal", "point|comma", "How to read 1,234, if the file does not tell."),
+    ] = None,
+    encoding: Annotated[
+        str | None,
+        _data_option("--encoding", "NAME", "The code page of a file that is not Unicode."),
+    ] = None,
 ) -> dict[str, Any]:
     """Gather the options as the `reading` argument of the Python API."""
     return {
@@ -77,3 +67,31 @@ def reading_options(
         "decimal": decimal,
         "encoding": encoding,
     }
+
+
+def shared(**groups: Callable[..., object]) -> Callable[[Command], Command]:
+    """Give a command the options that each function declares.
+
+    The command's argument of the same name gets what that function makes of them.
+    """
+    declared = {name: signature(group).parameters for name, group in groups.items()}
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def run(**given: Any) -> None:
+            made = {
+                name: group(**{option: given.pop(option) for option in declared[name]})
+                for name, group in groups.items()
+            }
+            command(**given, **made)
+
+        parameters = [
+            parameter.replace(kind=Parameter.KEYWORD_ONLY)
+            for name, own in signature(command).parameters.items()
+            for parameter in declared.get(name, {name: own}).values()
+        ]
+        run.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return run
+
+    return decorate

@@ -1,7 +1,7 @@
 """`plantwatch convert`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -10,23 +10,20 @@ from plantwatch.cli import options, terminal
 _MOST_ROWS = 15
 
 
+@options.shared(reading=options.reading)
 def command(
     data: options.Data,
     output: Annotated[Path, typer.Option("--output", "-o", help="The .parquet or .csv to write.")],
     plant: options.PlantOption = None,
-    ignore: options.Ignore = None,
-    timezone: options.Timezone = None,
-    date_order: options.DateOrder = None,
-    decimal: options.Decimal = None,
-    encoding: options.Encoding = None,
+    *,
+    reading: dict[str, Any],
     as_json: options.Json = False,
 ) -> None:
     """Write an export as it was understood: the time, then a column for each tag."""
     from plantwatch.api.convert import convert
 
-    given = options.reading_options(ignore, timezone, date_order, decimal, encoding)
     with terminal.progress("Converting") as moved:
-        summary = convert(data, plant, output=output, reading=given, progress=moved)
+        summary = convert(data, plant, output=output, reading=reading, progress=moved)
     if as_json:
         terminal.print_json(summary)
         return

@@ -1,13 +1,14 @@
 """`plantwatch fit`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from plantwatch.cli import options, terminal
 
 
+@options.shared(period=options.period, reading=options.reading)
 def command(
     data: Annotated[
         list[str],
@@ -25,14 +26,9 @@ def command(
         typer.Option(help="A log of faults to know again: start, end, name and perhaps note."),
     ] = None,
     report: options.Report = None,
-    rows: options.Rows = None,
-    since: options.Since = None,
-    until: options.Until = None,
-    ignore: options.Ignore = None,
-    timezone: options.Timezone = None,
-    date_order: options.DateOrder = None,
-    decimal: options.Decimal = None,
-    encoding: options.Encoding = None,
+    *,
+    period: dict[str, Any],
+    reading: dict[str, Any],
     as_json: options.Json = False,
 ) -> None:
     """Learn normal operation from history."""
@@ -41,19 +37,16 @@ def command(
     from plantwatch.cli.aids import print_aids
     from plantwatch.cli.summaries import print_fit
 
-    given = options.reading_options(ignore, timezone, date_order, decimal, encoding)
     with terminal.progress("Fitting") as moved:
         model = fit(
             data,
             plant,
             output=output,
-            rows=rows,
-            since=since,
-            until=until,
-            reading=given,
+            reading=reading,
             report=report,
             known=known,
             progress=moved,
+            **period,
         )
     found = aids(model) if with_aids else None
     if as_json:
@@ -67,7 +60,7 @@ def command(
     )
     terminal.say(f"\nThe model is {output}{shown}")
     settings = [*(["-c", plant] if plant else []), "-m", output, "-o", "results"]
-    stop = (rows or "").partition(":")[2].strip()
+    until, stop = period["until"], (period["rows"] or "").partition(":")[2].strip()
     if model.summary["input"]["layout"] == "history" and plant:
         terminal.suggest_next("watch the unit", "run", plant)
     elif until and model.summary["input"]["end"] != model.summary["until"]:

@@ -16,6 +16,7 @@ def _option(*names: str, metavar: str | None = None, text: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel)
 
 
+@options.shared(reading=options.reading)
 def command(
     data: Annotated[
         list[str],
@@ -55,19 +56,15 @@ def command(
         Path | None, _option(text="plantwatch's certificate. For OPC UA, by default one is made.")
     ] = None,
     key_file: Annotated[Path | None, _option(text="That certificate's key.")] = None,
-    ignore: options.Ignore = None,
-    timezone: options.Timezone = None,
-    date_order: options.DateOrder = None,
-    decimal: options.Decimal = None,
-    encoding: options.Encoding = None,
+    *,
+    reading: dict[str, Any],
     as_json: options.Json = False,
 ) -> None:
     """Write a commented plant file from an export, a broker or an OPC UA server."""
     from monitor.core.errors import listing
     from plantwatch.api.init import init
 
-    given = options.reading_options(ignore, timezone, date_order, decimal, encoding)
-    given["rebirth"] = False if no_rebirth else None
+    reading["rebirth"] = False if no_rebirth else None
     connection = {
         "topics": topic,
         "node": node,
@@ -85,7 +82,7 @@ def command(
             data,
             output=output,
             overwrite=force,
-            reading=given,
+            reading=reading,
             progress=moved,
             connection=connection,
             listen_for=listen_for,

@@ -1,13 +1,14 @@
 """`plantwatch publish`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from plantwatch.cli import options, terminal
 
 
+@options.shared(period=options.period, reading=options.reading)
 def command(
     data: options.Data,
     plant: Annotated[
@@ -23,21 +24,14 @@ def command(
     topic: Annotated[
         str | None, typer.Option(help="By default the plant's first topic with no wildcard.")
     ] = None,
-    rows: options.Rows = None,
-    since: options.Since = None,
-    until: options.Until = None,
-    ignore: options.Ignore = None,
-    timezone: options.Timezone = None,
-    date_order: options.DateOrder = None,
-    decimal: options.Decimal = None,
-    encoding: options.Encoding = None,
+    *,
+    period: dict[str, Any],
+    reading: dict[str, Any],
     as_json: options.Json = False,
 ) -> None:
     """Play a file into the broker."""
     from plantwatch.api.publish import publish
 
-    given = options.reading_options(ignore, timezone, date_order, decimal, encoding)
-    choice = {"rows": rows, "since": since, "until": until}
     with terminal.progress("Publishing") as moved:
         sent = publish(
             data,
@@ -45,9 +39,9 @@ def command(
             speed=speed,
             now=now,
             topic=topic,
-            reading=given,
+            reading=reading,
             progress=moved,
-            **choice,
+            **period,
         )
     if as_json:
         terminal.print_json(sent)

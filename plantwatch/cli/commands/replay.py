@@ -11,6 +11,7 @@ from plantwatch.cli import options, terminal
 _MANY = "Many replays at once"
 
 
+@options.shared(period=options.period, reading=options.reading)
 def command(
     data: options.Data,
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the results.")],
@@ -38,14 +39,9 @@ def command(
         typer.Option(metavar="ADDRESS", help="Use this Dask cluster.", rich_help_panel=_MANY),
     ] = None,
     report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
-    rows: options.Rows = None,
-    since: options.Since = None,
-    until: options.Until = None,
-    ignore: options.Ignore = None,
-    timezone: options.Timezone = None,
-    date_order: options.DateOrder = None,
-    decimal: options.Decimal = None,
-    encoding: options.Encoding = None,
+    *,
+    period: dict[str, Any],
+    reading: dict[str, Any],
     as_json: options.Json = False,
 ) -> None:
     """Run the monitor over history, as it would have run live."""
@@ -55,9 +51,8 @@ def command(
     from plantwatch.cli.summaries import print_replay, print_replays
 
     plants = plants or []
-    given: dict[str, Any] = {"rows": rows, "since": since, "until": until, "labels": labels}
+    given: dict[str, Any] = period | {"reading": reading, "labels": labels}
     given |= {"inspections": inspections, "report": report, "output": output}
-    given["reading"] = options.reading_options(ignore, timezone, date_order, decimal, encoding)
     if each or scheduler or len(plants) > 1:
         with terminal.progress("Replaying") as moved:
             given |= {"workers": workers, "scheduler": scheduler, "progress": moved}
