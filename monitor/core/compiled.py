@@ -24,6 +24,7 @@ import numba
 import numpy as np
 from numba import extending
 from numba.core import caching, serialize
+from numba.core.runtime import rtsys
 
 from monitor.core import compilers
 
@@ -57,7 +58,7 @@ def _cached(function: Function, **options: object) -> Function:
     with suppress(RuntimeError, OSError):  # nowhere to write a cache, or no source to key it on
         # Read now: by the first call, an upgrade may have replaced the files.
         _source(__name__), _source(compilers.__name__), _source(function.__module__)
-        compiled._cache = _Cache(function)
+        compiled._cache = (_Cache if options.get("_nrt", True) else _InPlaceCache)(function)
     return cast("Function", compiled)
 
 
@@ -171,3 +172,10 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
                 index, key, label = self._entry(signature, result.codegen)
                 data = serialize.dumps(self._impl.reduce(result))
                 index.save(key, (_digest(label.encode() + data), data))
+
+
+class _InPlaceCache(_Cache):
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Do without importing all that numba can compile, which is a quarter of a warm start."""
+        rtsys.initialize(context)
+        return self._load_overload(signature, context)

@@ -5,6 +5,7 @@ code of it. Then it does all that again inside each caller. Here there are no re
 and a kernel is optimised once, together with its subroutines.
 """
 
+import gc
 from typing import Any
 
 from llvmlite import binding
@@ -41,6 +42,16 @@ class InPlaceCompiler(compiler.Compiler):  # type: ignore[misc]
     """For a kernel that makes no array."""
 
     library: type[_InPlace] = _InPlace
+
+    def compile_extra(self, function: Any) -> Any:
+        """Compiling makes a great many objects, and searching them for garbage can wait."""
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
 
     def define_pipelines(self) -> Any:
         # What a function calls is compiled anew for each set of these flags that it is called with.
