@@ -30,6 +30,7 @@ from monitor.stages.process.model import make_detectors, reference_of
 from monitor.stages.verdicts import Delays, Finding, Verdict
 
 _SETTLED = 30  # samples
+_BLOCK = 4096  # rows that are scored at a time, to bound the memory
 
 
 @dataclass(frozen=True)
@@ -183,10 +184,11 @@ def _held_out_ratios(detectors: Mapping[str, Detector[Any]], history: History) -
             except InputError:  # too little is left; the fit on all rows has the last word
                 continue
             detector.start()
-            columns = detector.update(Block(history.times[played], history.values[played])).columns
-            for statistic, limit in detector.charts.items():
-                ratio = columns[statistic] / columns[limit]
-                ratios[f"{name}.{statistic}"][rows] = ratio[-length:]
+            for part in np.array_split(played, -(-len(played) // _BLOCK)):
+                columns = detector.update(Block(history.times[part], history.values[part])).columns
+                for statistic, limit in detector.charts.items():
+                    ratio = columns[statistic] / columns[limit]
+                    ratios[f"{name}.{statistic}"][part[-length:]] = ratio[-length:]
         del rest  # a copy of the history, which should go before the next is made
     for ratio in ratios.values():
         ratio[~history.usable] = np.nan
