@@ -16,11 +16,11 @@ from connectors.files.sheet import Batch, Sheet
 from connectors.files.terms import named
 from connectors.files.timing import find_times
 from connectors.files.zones import Zone
-from connectors.readings.timestamps import DAY, UNTIMED_START
+from connectors.readings.timestamps import DAY
 from connectors.readings.vocabulary import word
 from monitor.core.arrays import Ints
 from monitor.core.errors import InputError, listing
-from monitor.core.times import SECOND
+from monitor.core.times import SECOND, UNTIMED_START
 from monitor.known import MOST_PERIODS, Fault, checked
 from monitor.plant import Plant
 

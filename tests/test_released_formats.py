@@ -2,7 +2,8 @@
 
 Each folder in `fixtures` has a model, and the store of a unit that ran on it. Of `samples.csv`,
 from the demo's simulated plant, that unit had judged 303 rows, and 17 more were waiting. FI104 had
-failed and been repaired at row 149, and FI107 reads high from row 250 to 339.
+failed and been repaired at row 149, and FI107 reads high from row 250 to 339. From format 2
+on, the model also knows a fault, and accepts TI202 at 8 K below its usual level.
 """
 
 import json
@@ -22,7 +23,9 @@ from monitor.core import stored
 from monitor.core.actions import Inspection
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND
+from monitor.known import faults
 from monitor.pipeline import Pipeline
+from monitor.plant import Plant
 from plantwatch.service.engine import Engine
 from plantwatch.service.setup import Setup
 
@@ -31,8 +34,13 @@ JUDGED, STORED, REPAIRED = 303, 320, 149
 
 
 @pytest.fixture(params=range(1, max(stored.FORMAT, stores.FORMAT) + 1))
-def folder(request, tmp_path):
-    return shutil.copytree(FIXTURES / f"format-{request.param}", tmp_path / "unit")
+def version(request):
+    return request.param
+
+
+@pytest.fixture
+def folder(version, tmp_path):
+    return shutil.copytree(FIXTURES / f"format-{version}", tmp_path / "unit")
 
 
 @pytest.fixture
@@ -61,11 +69,12 @@ def test_model_alone_names_both_biased_meters(setup, samples):
     ]
 
 
-def test_store_keeps_alarms_history_and_outbox(engine):
+def test_store_keeps_alarms_history_and_outbox(engine, version):
     pipeline = engine.pipeline
     assert (pipeline.count, engine.counts.raised["instrument"]) == (JUDGED, 2)
     states = {alarm["alarm"]: alarm["state"] for alarm in pipeline.alarms.listing()}
-    assert (states["process"], states["instrument:FI107"]) == ("new", "acknowledged")
+    process = "new" if version == 1 else "returned"  # since format 2, a meter takes it over
+    assert (states["process"], states["instrument:FI107"]) == (process, "acknowledged")
     assert list(pipeline.alarms.held_back()["shelved"]) == ["silence"]
     instruments = pipeline.summary()["bayes"]["instruments"]
     assert {one["tag"]: one["failures"] for one in instruments if one["failures"]} == {"FI104": 1}
@@ -88,3 +97,25 @@ def test_every_stage_goes_on_as_if_it_had_never_stopped(engine, setup, samples):
     (outcome,) = engine.step(tick=False)
     np.testing.assert_allclose(outcome.table, expected.table, rtol=1e-5, atol=1e-7)
     assert [e.id for e in outcome.events] == [e.id for e in expected.events] != []
+
+
+def test_model_of_format_1_runs_the_defaults_of_its_time():
+    model = read_model(FIXTURES / "format-1/demo.model")
+    defaults = Plant.parse({k: v for k, v in model.plant.table().items() if k != "stages"})
+    assert list(model.stages(defaults)) == [
+        "sensors",
+        "cpc",
+        "dynamic",
+        "cusum",
+        "bayes",
+        "reconcile",
+    ]
+
+
+def test_model_of_format_2_keeps_what_operators_taught_it():
+    model = read_model(FIXTURES / "format-2/demo.model")
+    assert [fault[:2] for fault in faults(model)] == [("poor cooling", "Clean the strainer")]
+    rows = Samples.join(list(open_table([FIXTURES / "format-2/samples.csv"], model.plant).blocks()))
+    rows.values[:, rows.tags.index("TI202")] -= 8
+    events = Pipeline(model.plant, model).update(rows[:100]).events
+    assert [event for event in events if event.category == "process"] == []

@@ -17,7 +17,6 @@ from connectors.readings.timestamps import (
     DAY,
     LATEST,
     SERIAL_START,
-    UNTIMED_START,
     epoch_unit,
     parse_clock,
     parse_month,
@@ -25,7 +24,7 @@ from connectors.readings.timestamps import (
     zone_offsets,
 )
 from monitor.core.arrays import Bools, Floats, Ints
-from monitor.core.times import SECOND
+from monitor.core.times import SECOND, UNTIMED_START
 from monitor.plant.inputs import DateOrder, DecimalMark
 
 NO_TIME = np.iinfo(np.int64).min

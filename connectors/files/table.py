@@ -18,11 +18,11 @@ from connectors.files.reader import Reader
 from connectors.files.separate import Separate
 from connectors.files.sheet import BLOCK_ROWS
 from connectors.files.zones import Zone
-from connectors.readings.timestamps import LATEST, UNTIMED_START
+from connectors.readings.timestamps import LATEST
 from connectors.readings.vocabulary import plain
 from monitor.core.errors import InputError, listing, suggest
 from monitor.core.samples import Samples
-from monitor.core.times import SECOND, format_duration, iso
+from monitor.core.times import SECOND, UNTIMED_START, format_duration, iso
 from monitor.plant import Plant
 from monitor.plant.unit import MAX_NAME, MAX_TAGS
 

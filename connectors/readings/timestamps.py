@@ -10,7 +10,6 @@ from monitor.core.times import SECOND
 from monitor.plant.inputs import DateOrder
 
 DAY = 86_400 * SECOND
-UNTIMED_START = 946_684_800 * SECOND  # 2000-01-01, for data that gives no date
 SERIAL_START = -25_569 * DAY  # 1899-12-30, from which spreadsheets count days
 LATEST = 7_258_118_400 * SECOND  # 2200; 64 bits of nanoseconds end soon after
 ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")

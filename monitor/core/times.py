@@ -8,6 +8,7 @@ from monitor.core.errors import InputError
 
 SECOND = 1_000_000_000
 DAY = 86_400.0
+UNTIMED_START = 946_684_800 * SECOND  # 2000-01-01, for data that gives no date
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY, "w": 7 * DAY, "y": 365.25 * DAY}

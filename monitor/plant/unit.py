@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from monitor.core.errors import InputError, SettingError, suggest
-from monitor.core.times import SECOND, clock_time, format_duration
+from monitor.core.times import SECOND, UNTIMED_START, clock_time, format_duration
 from monitor.plant.equations import Expression, names, parse_condition, parse_equation
 from monitor.plant.inputs import InputSettings
 from monitor.plant.monitoring import AdaptationSettings, AlarmSettings
@@ -170,7 +170,7 @@ class Plant(Settings):
         """Write a sample's time for an operator."""
         if self._timed:
             return clock_time(time, now, self.timezone)
-        return f"row {round((time / SECOND - 946_684_800) / self.period):,}"  # from 2000-01-01
+        return f"row {round((time - UNTIMED_START) / SECOND / self.period):,}"
 
     def span(self, seconds: float) -> str:
         """Write how long something took, which data with no clock can say only in rows."""

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from monitor.core.samples import Samples
+from monitor.core.times import UNTIMED_START
 from monitor.fitting import fit_model
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
@@ -184,7 +185,8 @@ def test_events_depend_on_neither_blocks_nor_restarts(model, seed):
 def test_data_with_no_clock_is_told_in_rows():
     history, stream = (moving_plant_data(rows, seed) for rows, seed in ((4000, 1), (600, 3)))
     history, stream = (
-        Samples(s.tags, np.arange(len(s)) * 10**9, s.values) for s in (history, stream)
+        Samples(s.tags, UNTIMED_START + np.arange(len(s)) * 10**9, s.values)
+        for s in (history, stream)
     )
     stream.values[500:520, BEARING] += 10
     model = fit_model(Plant(), history)

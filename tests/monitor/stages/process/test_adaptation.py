@@ -73,3 +73,13 @@ def test_slow_swings_of_a_steady_plant_keep_to_the_false_alarm_rate(window):
     model = fit_model(Plant.parse({"adaptation": {"window": window}}), plant.run(3000).samples)
     outcome = Pipeline(model.plant, model).update(plant.run(10_000).samples)
     assert outcome.abnormal.mean() < 0.01
+
+
+def test_window_that_has_gone_astray_starts_over():
+    stream = drifting()
+    stream.values[3000:] = small_plant_data(ROWS, 2).values[3000:]  # the exchanger is cleaned
+    plant = Plant.parse({"adaptation": {}, "stages": {"cpc": {}, "dynamic": {}, "cusum": {}}})
+    model = fit_model(plant, small_plant_data(6000, 1))
+    outcome = Pipeline(model.plant, model).update(stream)
+    assert outcome.abnormal[3005:3045].all()
+    assert outcome.abnormal[3200:].mean() < 0.02

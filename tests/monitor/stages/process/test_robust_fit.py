@@ -65,3 +65,17 @@ def test_short_history_says_how_much_would_do():
     summary = fit_model(PLANT, history()[:200]).summary
     assert not summary["expected"]["enough_history"]
     assert "give it 500 (8.33 h) or more" in summary["warnings"][-1]
+
+
+@pytest.mark.parametrize("stages", [None, {"dynamic": {}}])
+def test_what_comes_again_and_again_is_no_upset(stages):
+    samples = history()
+    samples.values[np.arange(3000) % 300 < 40, 5] += 4  # a regeneration
+    summary = fit_model(PLANT.changed(stages=stages), samples).summary
+    assert summary["left_out"] == []
+    assert summary["reference"][""]["why"]
+
+
+def test_model_that_can_see_next_to_nothing_says_so():
+    summary = fit_model(PLANT.changed(limit_margin=1000), history()).summary
+    assert any("can see next to nothing" in warning for warning in summary["warnings"])
