@@ -35,11 +35,24 @@ def _row(key: str, field: FieldInfo) -> str:
     return f"| `{key}` | {shown} | {meaning.replace('|', '&#124;')} |"
 
 
-def _tables(path: str, settings: type[Settings]) -> Iterator[str]:
+def _section(path: str, rows: dict[str, str], earlier: dict[str, dict[str, str]]) -> str:
+    """Write a table, but only name the keys that an earlier one has word for word."""
+    parts = [f"## `[{path}]`" if path else "## Top level"]
+    for other, theirs in earlier.items():
+        if same := [key for key, row in rows.items() if theirs.get(key) == row]:
+            parts.append(f"As in `[{other}]`: {', '.join(f'`{key}`' for key in same)}.")
+            rows = {key: row for key, row in rows.items() if key not in same}
+    earlier[path] = rows
+    if rows:
+        parts.append(
+            "\n".join(["| Key | Default | Meaning |", "| --- | --- | --- |", *rows.values()])
+        )
+    return "\n\n".join(parts if parts[1:] else [*parts, "It has no keys."]) + "\n"
+
+
+def _tables(path: str, settings: type[Settings]) -> Iterator[tuple[str, dict[str, str]]]:
     fields = {field.alias or key: field for key, field in settings.model_fields.items()}
-    title = f"`[{path}]`" if path else "Top level"
-    rows = "\n".join(_row(key, field) for key, field in fields.items())
-    yield f"## {title}\n\n| Key | Default | Meaning |\n| --- | --- | --- |\n{rows}\n"
+    yield path, {key: _row(key, field) for key, field in fields.items()}
     for key, field in fields.items():
         name = f"{path}.{key}".lstrip(".") + (
             ".NAME" if get_origin(field.annotation) is dict else ""
@@ -55,7 +68,9 @@ def page() -> str:
     tables = list(_tables("", PlantFileSettings))
     for name in BUILT_IN:
         tables += _tables(f"stages.{name}", stage_type(name).settings_type)
-    return "\n".join([PAGE.read_text(encoding="utf-8").partition(MARK)[0] + MARK, *tables])
+    earlier: dict[str, dict[str, str]] = {}
+    sections = [_section(path, rows, earlier) for path, rows in tables]
+    return "\n".join([PAGE.read_text(encoding="utf-8").partition(MARK)[0] + MARK, *sections])
 
 
 if __name__ == "__main__":

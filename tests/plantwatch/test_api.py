@@ -55,7 +55,8 @@ def surface():
     yield from flags("plantwatch", get_command(make_app()))
     for table in reference.page().split("\n## ")[1:]:
         path = "".join(re.findall(r"^`\[(.*)\]`", table))
-        yield from (f"key {path} {key}" for key in re.findall(r"^\| `(\w+)`", table, re.MULTILINE))
+        named = "".join(re.findall(r"^\| `\w+`|^As in .*", table, re.MULTILINE))
+        yield from (f"key {path} {key}" for key in re.findall(r"`(\w+)`", named))
 
 
 def test_public_surface_is_the_one_on_record():
