@@ -79,7 +79,7 @@ class Pipeline:
         self.totalisers = Totalisers(plant)
         self.operation = Operation(plant)
         self.alarms = AlarmManager(plant)
-        if model and self.process and model.learned.get(KNOWN):
+        if model and self.process and any(len(e["values"]) for e in model.learned.get(KNOWN, ())):
             from monitor.alarms.recognition import Recognition
 
             self.alarms.active.recognition = Recognition(plant, model.learned, self.alarms.active)

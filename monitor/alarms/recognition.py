@@ -11,14 +11,11 @@ from monitor.core.samples import Samples
 from monitor.core.stored import Tree
 from monitor.core.times import to_nanoseconds
 from monitor.plant import Plant
-from monitor.stages.known_faults import BEFORE, LENGTHS, KnownFaults, Match
+from monitor.stages.known_faults import BEFORE, LENGTHS, KnownFaults
 from monitor.stages.process import PROCESS
 
-ALIKE = 0.9  # the likeness at which a fault is named
-_DOUBT = 0.07  # how far it may fall below that before the name is taken back
-_BETTER = 0.02  # by which another fault must be more alike to replace it
-_EARLY = 0.5  # over the number of samples: what a short stretch needs beyond that
-_PATIENCE = 30  # samples before an upset is said to be like no known fault
+_DOUBT = 0.02  # how far a likeness may fall short, or behind another, before its name is dropped
+_PATIENCE = 20  # samples before an upset is said to be like no known fault
 _SOON, _SELDOM = 10, 50  # samples between looks, while an upset is young and later
 _PAUSE = 30  # samples within which an alarm that comes back is the same upset
 _YOUNG = LENGTHS[-1]
@@ -139,21 +136,21 @@ class Recognition:
         if not (length := max((n for n in LENGTHS if n <= min(age, len(recent))), default=0)):
             return
         matches = self.known.matches(self._mode, recent.values[-length:], upset["before"])
-        held = next((match.likeness for match in matches if match.name == upset["name"]), 0.0)
-        if matches and matches[0].likeness >= max(ALIKE + _EARLY / length, held + _BETTER):
-            upset["name"], upset["likeness"] = matches[0]
-        elif held < ALIKE - _DOUBT and age <= _YOUNG:
+        held = next((match for match in matches if match.name == upset["name"]), None)
+        best, lead = matches[0], _DOUBT if lasted >= _YOUNG else 0.0
+        if best.likeness >= max(best.needed, held.likeness + lead if held else 0.0):
+            upset["name"], upset["likeness"] = best.name, best.likeness
+        elif held and lasted < _YOUNG and held.likeness + _DOUBT < max(held.needed, best.likeness):
             upset["name"] = None
         upset["told"] |= upset["name"] is not None or age >= _PATIENCE
 
     def _word(self, alarm: Alarm) -> bool:
         """Bring an alarm's remark up to date, and say whether that changed it."""
         upset = self.upset
-        match = Match(upset["name"], upset["likeness"]) if upset["name"] else None
         said = "resembles" in alarm.details
-        if not (match or said or (upset["told"] and alarm.key == PROCESS)):
+        if not (upset["name"] or said or (upset["told"] and alarm.key == PROCESS)):
             return False
         if said and alarm.details["resembles"] == upset["name"]:
             return False
-        alarm.set_remark(*self.known.words(match, self.active.now))
+        alarm.set_remark(*self.known.words(upset["name"], upset["likeness"], self.active.now))
         return True

@@ -1,67 +1,128 @@
-"""Signatures: what a fault does to each tag, in a form that outlasts its size and its noise.
+"""Signatures: what a fault does to the tags, in a form that outlasts its size and its noise.
 
-Over a stretch of rows, five mean squares are taken for each tag: of its rises and of its falls from
-normal, of the same for its error given all other tags, and of that error's steps from row to row.
-The signature holds the logarithm of how far each exceeds what normal operation reaches, so that a
-fault's side effects count beside its main one. Two signatures are compared by their cosine.
+A stretch of rows is described twice. Its *sizes* are three mean squares for each tag: of its
+distance from normal, of its error given all other tags, and of that error's steps from row to row.
+Its *pattern* is the matrix of second moments of the whitened errors of predicting each row from
+those before, which says what moves with what. Of both only the logarithm of the excess over normal
+operation is kept, so that side effects count beside the main one. The likeness of two stretches is
+the mean of the two cosines.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from monitor.core.arrays import Floats, Ints
+from monitor.core.arrays import Floats
 from monitor.methods.multivariate.diagnosis import Reference, from_the_mean, given_the_others
-
-KINDS = 5
-FEWEST_BEFORE = 10  # rows that can stand for normal operation
+from monitor.methods.multivariate.missing import fill_rows
 
 _NORMAL = 2.0  # a mean square that normal operation seldom exceeds
+_NORMAL_AXIS = 3.0  # the same for the largest eigenvalue of a long stretch
+_AXES = 12  # of a pattern
 _FAINT = 0.5  # the length of a signature that shows nothing
+_STEADY = 0.8  # the mean over the root mean square, for a tag that keeps to one side
 _QUIETEST = 0.1  # of the history's variance: the least that a tag is taken to have before a fault
 
 
-def squares(values: Floats, reference: Reference, before: Floats | None = None) -> Floats:
-    """Return each row's squares, by kind and column of the values. Unknown ones are NaN.
+class Scorer:
+    """Turns rows into scores, which are about standard normal in normal operation."""
 
-    Normal is the reference's mean and spread, or else those of the rows `before`.
-    """
-    levels, errors = scores = _scores(values, reference)
-    if before is not None:
-        usual = np.ma.masked_invalid(_scores(before, reference))
-        scores -= np.ma.filled(usual.mean(axis=1, keepdims=True), np.nan)
-        scores /= np.sqrt(np.ma.filled(usual.var(axis=1, keepdims=True), np.nan) + _QUIETEST)
-    steps = np.diff(errors, axis=0, prepend=np.nan) / np.sqrt(2)
-    sides = [np.maximum(sign * one, 0) for one in (levels, errors) for sign in (1, -1)]
-    found = np.full((len(values), KINDS, values.shape[1]), np.nan)
-    found[:, :, reference.columns] = np.stack([*sides, steps], axis=1) ** 2
-    return found.reshape(len(values), -1)
+    def __init__(self, reference: Reference, coefficients: Floats, precision: Floats) -> None:
+        """Take a vector autoregression on the reference's scaled tags, perhaps with no lags."""
+        self._reference, self._coefficients, self._precision = reference, coefficients, precision
+        spread = np.sqrt(np.diag(np.linalg.inv(precision)))
+        weights, axes = np.linalg.eigh(precision * np.outer(spread, spread))
+        self._whitening = (axes * np.sqrt(np.maximum(weights, 0))) @ axes.T / spread[:, None]
+
+    def scores(self, values: Floats, before: Floats | None = None) -> Floats:
+        """Return an array by row, kind (distance, error, step, whitened) and column, or NaN.
+
+        Normal is the reference's mean and spread, or else those of the rows `before`.
+        """
+        scores = self._scores(values)
+        if before is not None:
+            usual = np.ma.masked_invalid(self._scores(before))
+            scores -= np.ma.filled(usual.mean(axis=0), np.nan)
+            scores /= np.sqrt(np.ma.filled(usual.var(axis=0), np.nan) + _QUIETEST)
+        found = np.full((*scores.shape[:2], values.shape[1]), np.nan)
+        found[:, :, self._reference.columns] = scores
+        return found
+
+    def _scores(self, values: Floats) -> Floats:
+        values, reference = np.ascontiguousarray(values), self._reference
+        distances = from_the_mean(values, reference)
+        errors = given_the_others(values, reference).scores
+        steps = np.diff(errors, axis=0, prepend=np.nan) / np.sqrt(2)
+        whitened = self._whitened(np.ascontiguousarray(distances.sizes / reference.scale))
+        return np.stack([distances.scores, errors, steps, whitened], axis=1)
+
+    def _whitened(self, scaled: Floats) -> Floats:
+        (rows, size), missing = scaled.shape, np.isnan(scaled)
+        fill_rows(scaled, np.zeros(size), self._reference.precision)
+        errors, unknown = scaled.copy(), missing.copy()
+        for lag, coefficients in enumerate(self._coefficients.reshape(-1, size, size), 1):
+            errors[lag:] -= scaled[: max(rows - lag, 0)] @ coefficients
+            unknown[lag:] |= missing[: max(rows - lag, 0)]
+            unknown[:lag] = True
+        errors[unknown] = np.nan
+        fill_rows(errors, np.zeros(size), self._precision)
+        return np.where(unknown, np.nan, errors @ self._whitening)
 
 
-def _scores(values: Floats, reference: Reference) -> Floats:
-    values = np.ascontiguousarray(values)
-    return np.stack([view(values, reference).scores for view in (from_the_mean, given_the_others)])
+class Signatures(NamedTuple):
+    """Those of some stretches, each along the first axis."""
+
+    sizes: Floats
+    sides: Floats
+    """For each size, 1 or -1 if the tag keeps above or below normal, else 0."""
+    patterns: Floats
+    """Each is F, with the matrix F′F."""
+
+    @classmethod
+    def of(cls, stretches: list[Floats]) -> "Signatures":
+        """Describe stretches of scores. A tag that is mostly missing shows nothing."""
+        parts = [(sizes_of(one), sides_of(one), _pattern(one[:, -1])) for one in stretches]
+        return cls(*(np.array(part, np.float32) for part in zip(*parts, strict=True)))
+
+    def likeness(self, other: "Signatures") -> Floats:
+        """Return that of each of these with each other one. A size on the far side counts as 0."""
+        lengths = np.outer(strength(self.sizes), strength(other.sizes))
+        signed = [one.sizes * one.sides for one in (self, other)]
+        opposed = (np.abs(signed[0]) @ np.abs(signed[1]).T - signed[0] @ signed[1].T) / 2
+        sizes = (self.sizes @ other.sizes.T - opposed) / np.where(lengths > 0, lengths, np.inf)
+        products = np.tensordot(self.patterns, other.patterns, (2, 2)) ** 2
+        norms = [((one.patterns**2).sum(axis=2) ** 2).sum(axis=1) for one in (self, other)]
+        # Two patterns that both show nothing are alike.
+        scale = np.sqrt(np.outer(norms[0] + _FAINT**2, norms[1] + _FAINT**2))
+        return np.asarray((sizes + (products.sum(axis=(1, 3)) + _FAINT**2) / scale) / 2)
 
 
-def signatures(squared: Floats, starts: Ints, length: int) -> Floats:
-    """Return the signature of each stretch. A tag that is mostly missing there has NaN."""
-    found = np.full((len(starts), squared.shape[1]), np.nan)
-    for means, start in zip(found, starts, strict=True):
-        part = squared[start : start + length]
-        counts = (~np.isnan(part)).sum(axis=0)
-        np.divide(np.nansum(part, axis=0), counts, out=means, where=2 * counts > len(part))
-    return np.asarray(np.log(np.maximum(found / _NORMAL, 1.0)))
+def sizes_of(scores: Floats) -> Floats:
+    return np.asarray(np.log(np.maximum(_mean(scores[:, :-1] ** 2) / _NORMAL, 1.0)).ravel())
 
 
-def strength(found: Floats) -> Floats:
-    """Return the length of each signature, or 0 where it shows nothing."""
-    lengths = np.sqrt(np.nansum(found**2, axis=-1))
+def sides_of(scores: Floats) -> Floats:
+    mean, square = _mean(scores[:, :-1]), _mean(scores[:, :-1] ** 2)
+    return np.asarray((np.sign(mean) * (mean**2 > _STEADY**2 * square)).ravel())
+
+
+def strength(sizes: Floats) -> Floats:
+    """Return how far a stretch is from normal, or 0 if it shows nothing."""
+    lengths = np.linalg.norm(sizes, axis=-1)
     return np.where(lengths > _FAINT, lengths, 0.0)
 
 
-def likeness(signature: Floats, known: Floats) -> Floats:
-    """Return the cosine with each known signature.
+def _mean(table: Floats) -> Floats:
+    counts = (~np.isnan(table)).sum(axis=0)
+    return np.asarray(np.nansum(table, axis=0) / np.where(2 * counts > len(table), counts, np.inf))
 
-    A tag that is missing now cannot bear out its part in a known fault, and one that was missing
-    then cannot explain its part in this: both count against the likeness.
-    """
-    lengths = strength(known) * strength(signature)
-    return np.asarray(np.nansum(known * signature, axis=1) / np.where(lengths > 0, lengths, np.inf))
+
+def _pattern(whitened: Floats) -> Floats:
+    known = ~np.isnan(whitened)
+    rows, tags = max(known.any(axis=1).sum(), 1), known.any(axis=0).sum()
+    _, spreads, axes = np.linalg.svd(np.nan_to_num(whitened) / np.sqrt(rows), full_matrices=False)
+    normal = max((1 + np.sqrt(tags / rows)) ** 2, _NORMAL_AXIS)  # Marchenko and Pastur's edge
+    excess = np.log(np.maximum(spreads[:_AXES] ** 2 / normal, 1.0))
+    pattern = np.zeros((min(_AXES, whitened.shape[1]), whitened.shape[1]))
+    pattern[: len(excess)] = np.sqrt(excess)[:, None] * axes[:_AXES]
+    return pattern
