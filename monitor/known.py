@@ -106,8 +106,10 @@ def with_faults(model: Model, known: Sequence[Fault], samples: Samples) -> Model
         examples.append(_example(model, checked(fault), samples[rows], before))
     absent = [_label(example) for example in examples if not len(example["values"])]
     model = _knowing(model, examples)
-    stage = KnownFaults(model.plant, model.learned["modes"], kept := model.learned[KNOWN])
-    faint = [_label(e) for i, e in enumerate(kept) if len(e["values"]) and not stage.shows(i)]
+    stage = KnownFaults(model.plant, model.learned)
+    faint = [
+        _label(e) for i, e in enumerate(stage.examples) if len(e["values"]) and not stage.shows(i)
+    ]
     warnings = [
         text for text in model.summary["warnings"] if not text.startswith((_ABSENT, _FAINT))
     ]
@@ -149,7 +151,7 @@ def _label(example: Tree) -> str:
 def _example(model: Model, fault: Fault, samples: Samples, before: Samples | None) -> Tree:
     from monitor.stages.known_faults import BEFORE, Normal
 
-    if not (modes := model.learned["modes"]):
+    if not model.learned["modes"]:
         raise InputError("This unit has no process stage, so it cannot know faults.")
     by_mode = _running(model, samples)
     mode = max(by_mode, key=lambda one: len(by_mode[one]), default="")
@@ -159,7 +161,7 @@ def _example(model: Model, fault: Fault, samples: Samples, before: Samples | Non
     if (~np.isnan(values).all(axis=1)).sum() < FEWEST_ROWS:
         values = earlier = none
     elif len(values) > _MOST_STRETCHES * (_STRETCH + 1):
-        values = _telling(values, Normal(modes[mode]).strengths(values, earlier, _STRETCH))
+        values = _telling(values, Normal(model.learned, mode).strengths(values, earlier, _STRETCH))
     return fault._asdict() | {"mode": mode, "values": values, "before": earlier}
 
 

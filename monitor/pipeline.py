@@ -69,7 +69,7 @@ class Pipeline:
         plant = model.settle(plant) if model else plant
         self.plant = plant = plant if timed else plant.without_clock()
         self.model = model = model and model.renamed(plant)
-        self.live = live
+        self.live, self.timed = live, timed
         self.stages = model.stages(plant) if model else make_stages(plant)
         self.process: ProcessMonitor | None = None
         self._load(model)

@@ -53,6 +53,8 @@ def learned(summary: Summary) -> Iterator[str]:
     if periods := summary["left_out"]:
         rows = counted(sum(period["rows"] for period in periods), "row")
         yield f"Left out {rows} in {counted(len(periods), 'period')} that did not look normal."
+    if names := dict.fromkeys(one["name"] for one in summary.get("known", ()) if one["rows"]):
+        yield f"Learned {counted(len(names), 'known fault')}, apart from normal: {listing(names)}."
     for mode, reference in summary.get("reference", {}).items():
         if reference["message"]:
             yield f"In mode {mode}: " * bool(mode) + reference["message"]
@@ -104,7 +106,9 @@ def against_labels(summary: Summary) -> Iterator[str]:
     if not (scores := summary.get("scores")):
         return
     faults = scores["faults"]
-    delays = sorted(fault["delay_seconds"] for fault in faults if fault["delay"] is not None)
+    timed = summary["input"]["timed"]
+    unit = "delay_seconds" if timed else "delay"
+    delays = sorted(fault[unit] for fault in faults if fault["delay"] is not None)
     yield (
         f"Against the labels: detection {percent(scores['detection'])}, "
         f"false alarms {percent(scores['false_alarm'])}, F1 {scores['f1'] or 0:.2f}."
@@ -120,7 +124,8 @@ def against_labels(summary: Summary) -> Iterator[str]:
     )
     text = f"Faults that raised the process alarm: {len(delays):,} of {len(faults):,}"
     if delays:
-        text += f", typically after {format_duration(delays[len(delays) // 2])}"
+        usual = delays[len(delays) // 2]
+        text += f", typically after {format_duration(usual) if timed else counted(usual, 'row')}"
     if covered := sum(fault["already_raised"] and fault["delay"] is None for fault in faults):
         text += f"; {covered:,} began under an alarm that stood already"
     text += f". False alarms raised: {scores['false_alarms_raised']:,}"

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 FLOOD = "flood"
 BLIND = ("silence", "blind")
 """The alarms of a unit that can see nothing."""
-_REMARKED = ("resembles", "known_fault")
+REMARKED = ("resembles", "known_fault")
+"""The details that say what known fault an alarm resembles."""
 
 
 @dataclass(slots=True)
@@ -45,7 +46,7 @@ class Alarm:
 
     def set_remark(self, remark: str, details: Mapping[str, Any]) -> None:
         self.message = f"{self.message.removesuffix(self.remark).rstrip()} {remark}"
-        others = {key: value for key, value in self.details.items() if key not in _REMARKED}
+        others = {key: value for key, value in self.details.items() if key not in REMARKED}
         self.remark, self.details = remark, others | dict(details)
 
     def concerns(self, tag: str) -> bool:
@@ -131,7 +132,7 @@ class ActiveAlarms:
         lasted = max(0.0, (self.now - alarm.since) / SECOND)
         lead = f"{why or 'Back to normal'} after {self.plant.span(lasted)}"
         kind = "cleared" if alarm.announced else "lapsed"
-        remarked = {key: alarm.details[key] for key in _REMARKED if key in alarm.details}
+        remarked = {key: alarm.details[key] for key in REMARKED if key in alarm.details}
         self.emit(kind, alarm, f"{lead}. It was: {alarm.message}", {"seconds": lasted} | remarked)
         if alarm.acknowledged or not alarm.announced or self.suppression(alarm):
             del self.alarms[key]

@@ -31,7 +31,7 @@ class Recognition:
     """
 
     def __init__(self, plant: Plant, learned: Tree, active: ActiveAlarms) -> None:
-        self.known = KnownFaults(plant, learned["modes"], learned["known"])
+        self.known = KnownFaults(plant, learned)
         self.active = active
         self.upset: Tree = {}
         self._mode = ""
@@ -123,6 +123,7 @@ class Recognition:
             "name": None,
             "likeness": 0.0,
             "told": False,
+            "dropped": [],
         }
         self._compare()
 
@@ -138,10 +139,12 @@ class Recognition:
         matches = self.known.matches(self._mode, recent.values[-length:], upset["before"])
         held = next((match for match in matches if match.name == upset["name"]), None)
         best, lead = matches[0], _DOUBT if lasted >= _YOUNG else 0.0
-        if best.likeness >= max(best.needed, held.likeness + lead if held else 0.0):
+        doubt = _DOUBT * upset["dropped"].count(best.name)  # so that a name does not come and go
+        if best.margin >= doubt and not (held and best.likeness < held.likeness + lead):
             upset["name"], upset["likeness"] = best.name, best.likeness
-        elif held and lasted < _YOUNG and held.likeness + _DOUBT < max(held.needed, best.likeness):
+        elif held and lasted < _YOUNG and min(held.margin, held.likeness - best.likeness) < -_DOUBT:
             upset["name"] = None
+            upset["dropped"].append(held.name)
         upset["told"] |= upset["name"] is not None or age >= _PATIENCE
 
     def _word(self, alarm: Alarm) -> bool:

@@ -9,8 +9,16 @@ from monitor.core.arrays import Floats, rounded, runs
 from monitor.core.stored import Tree
 from monitor.core.times import iso
 from monitor.methods.multivariate.diagnosis import Reference
-from monitor.methods.multivariate.signatures import Scorer, Signatures, sides_of, sizes_of, strength
+from monitor.methods.multivariate.signatures import (
+    Scorer,
+    Signatures,
+    lone_scores,
+    sides_of,
+    sizes_of,
+    strength,
+)
 from monitor.plant import Plant
+from monitor.stages.process import SIMILARITY
 from monitor.stages.process.accepted import AcceptedPoints
 
 LENGTHS = (10, 20, 40, 60, 80, 100)
@@ -21,6 +29,7 @@ BEFORE = 60
 _ALIKE = 0.76  # the least likeness at which a fault is named
 _EARLY = 2.0  # over the number of samples: what a short stretch needs beyond that
 _SLACK = 0.07  # by which a stretch may be less like an example than the example's own others are
+_SLACK_IF_MOVING = 0.17  # where what is normal differs too, from one time to the next
 _FEWEST_BEFORE = 10
 _STRIDE = 20
 _LONGEST_NOTE = 300  # characters that a message quotes
@@ -29,7 +38,8 @@ _LONGEST_NOTE = 300  # characters that a message quotes
 class Normal:
     """One mode's normal operation as it was fitted, against which faults are described."""
 
-    def __init__(self, learned: Tree) -> None:
+    def __init__(self, model: Tree, mode: str) -> None:
+        learned = model["modes"][mode]
         reference = Reference(**learned["diagnosis"])
         self.trusted = (learned.get("trust") or {}).get("trusted", True)
         accepted = learned.get("accepted")
@@ -37,15 +47,26 @@ class Normal:
         static = {"coefficients": reference.precision[:0], "precision": reference.precision}
         predictor = learned["stages"].get("dynamic", {}).get("model", static)
         self._scorer = Scorer(reference, predictor["coefficients"], predictor["precision"])
+        relations = model["stages"].get(SIMILARITY, {}).get("relations")
+        self._wandering = [  # which only similarity watches
+            (int(column), float(relations["scale"][j]))
+            for j, column in enumerate(relations["columns"] if relations else ())
+            if column not in reference.columns
+        ]
+        self.moves = not self.trusted or bool(self._wandering)
 
     def scores(self, values: Floats, before: Floats | None) -> Floats:
         if before is None and self._accepted:
             values = self._accepted.as_fitted(values)
-        return self._scorer.scores(values, before)
+        scores = self._scorer.scores(values, before)
+        if before is not None:
+            for column, scale in self._wandering:
+                scores[:, :, column] = lone_scores(values[:, column], before[:, column], scale)
+        return scores
 
     def strengths(self, values: Floats, before: Floats, length: int) -> Floats:
         """Return how far each successive stretch of rows is from normal."""
-        usual = before if not self.trusted and _is_enough(before) else None
+        usual = before if self.moves and _is_enough(before) else None
         parts = (self.scores(values[i : i + length], usual) for i in range(0, len(values), length))
         return np.array([strength(sizes_of(part)) for part in parts])
 
@@ -60,8 +81,8 @@ class Match(NamedTuple):
 
     name: str
     likeness: float
-    needed: float
-    """The likeness that it takes to name it."""
+    margin: float
+    """By how much it is more alike than it takes to name it."""
 
 
 class KnownFaults:
@@ -70,9 +91,10 @@ class KnownFaults:
     It judges nothing and holds no state: `monitor.alarms.recognition` asks it while alarms stand.
     """
 
-    def __init__(self, plant: Plant, modes: Tree, examples: list[Tree]) -> None:
-        self.plant, self.examples = plant, examples
-        self._normals = {mode: Normal(learned) for mode, learned in modes.items()}
+    def __init__(self, plant: Plant, learned: Tree) -> None:
+        self.plant = plant
+        self.examples: list[Tree] = learned["known"]
+        self._normals = {mode: Normal(learned, mode) for mode in learned["modes"]}
         self._described: dict[tuple[int, int, bool], tuple[Signatures, Floats]] = {}
 
     def matches(self, mode: str, values: Floats, before: Floats) -> list[Match]:
@@ -85,15 +107,18 @@ class KnownFaults:
         now = {False: Signatures.of([normal.scores(values, None)])}
         if _is_enough(before):
             now[True] = Signatures.of([normal.scores(values, before)])
-        found = []
+        found: dict[str, tuple[float, float]] = {}
         for number, example in enumerate(self.examples):
             local = True in now and _is_enough(example["before"])
             views = [False] if not local else [False, True] if normal.trusted else [True]
             for view in views if len(example["values"]) else ():
                 known, needed = self._describe(number, len(values), local=view)
                 best = (alike := now[view].likeness(known)[0]).argmax()
-                found.append(Match(example["name"], float(alike[best]), float(needed[best])))
-        return sorted(found, key=lambda match: -match.likeness)
+                likeness, margin = found.get(example["name"], (0.0, -1.0))
+                margin = max(margin, float(alike[best] - needed[best]))
+                found[example["name"]] = max(likeness, float(alike[best])), margin
+        ranked = (Match(name, *numbers) for name, numbers in found.items())
+        return sorted(ranked, key=lambda match: -match.likeness)
 
     def shows(self, number: int) -> bool:
         """Whether an example differs from normal operation at all."""
@@ -128,7 +153,7 @@ class KnownFaults:
         if (key := (number, length, local)) not in self._described:
             example = self.examples[number]
             values, before = example["values"], example["before"] if local else None
-            scores = self._normal(example["mode"]).scores(values, before)
+            scores = (normal := self._normal(example["mode"])).scores(values, before)
             present = ~np.isnan(values).all(axis=1)
             parts = [(a, b) for a, b in runs(present) if present[a] and b - a >= length]
             if not parts:  # a short or broken example is taken whole
@@ -141,5 +166,6 @@ class KnownFaults:
             known.sides[known.sides != sides_of(scores)] = 0  # a side that may be chance
             apart = np.abs(starts[:, None] - starts) >= length
             repeated = (known.likeness(known) * apart).max(axis=1)
-            self._described[key] = known, np.maximum(repeated - _SLACK, _ALIKE + _EARLY / length)
+            slack = _SLACK_IF_MOVING if local and normal.moves else _SLACK
+            self._described[key] = known, np.maximum(repeated - slack, _ALIKE + _EARLY / length)
         return self._described[key]

@@ -54,7 +54,7 @@ def trend(title: str, times: Sequence[int], lines: Sequence[Json], **more: Any) 
 def tag_trend(
     plant: Plant, tag: str, times: Sequence[int], lines: Sequence[Json], **more: Any
 ) -> Json:
-    unit = plant.tags[tag].unit if tag in plant.tags else ""
+    unit = plant.units[tag] if tag in plant.tags else ""
     return trend(plant.label(tag), times, lines, unit=unit, **more)
 
 

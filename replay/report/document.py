@@ -32,6 +32,7 @@ def write(path: Path, template: str, zone: str, **context: Any) -> None:
         return chart | {"x": place}
 
     rows = _row_times(context.get("summary", {}).get("input"))
+    span = context["plant"].without_clock().span if rows and "plant" in context else format_duration
     pages = Environment(
         loader=PackageLoader(__package__),
         autoescape=True,
@@ -43,7 +44,8 @@ def write(path: Path, template: str, zone: str, **context: Any) -> None:
     pages.filters |= {
         "amount": amount,
         "counted": sentences.counted,
-        "duration": format_duration,
+        "dated": partial(sentences.local, zone=zone),
+        "duration": span,
         "few": sentences.few,
         "grouped": "{:,}".format,
         "listing": listing,

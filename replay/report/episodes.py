@@ -2,10 +2,11 @@
 
 from bisect import insort
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from monitor.alarms.active import REMARKED
 from monitor.alarms.events import Event
 from monitor.core.samples import RingBuffer, Samples
 from monitor.pipeline import MEMORY, Outcome, Pipeline
@@ -18,6 +19,7 @@ MOST_CHARTED = {"process": 20, "drift": 10, "instrument": 10, "leak": 5, "data":
 MOST_LISTED = 100  # of each category
 MOST_TAGS = 3
 _MOST_LANES = 10
+_MOST_DRIFT_LANES = 3
 _URGENCY = ("high", "medium", "low")
 
 
@@ -68,6 +70,10 @@ class Episodes:
         self.named: Counter[str] = Counter()
         """How often each tag was a process alarm's first suspect."""
         self.kinds: Counter[str] = Counter()
+        self.opened: Counter[str] = Counter()
+        """The episodes of each category."""
+        self.resembled: Counter[str | None] = Counter()
+        """The process alarms that were like each known fault, or like none."""
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self._rows = [pipeline.columns.index(column) for column in self.expected.values()]
         self._columns = (*plant.inputs, *self.expected.values())
@@ -86,11 +92,21 @@ class Episodes:
         for event in outcome.events:
             self.kinds[event.kind] += 1
             if event.kind in ("updated", "cleared") and event.alarm in self._standing:
+                if self._take_remark(self._standing[event.alarm], event):
+                    continue
                 self._close(event.alarm, moment(event.time), standing=False)
             if event.kind in ("raised", "updated"):
                 self._open(event, outcome)
         self._filling = [e for e in self._filling if 0 < sum(map(len, e.pieces)) < e.row + AFTER]
         self._before.extend(self._cut(outcome, len(outcome.samples) - MEMORY, None))
+
+    def _take_remark(self, episode: Episode, event: Event) -> bool:
+        """An update that only says what an alarm resembles is no new episode."""
+        was, now = (_diagnosis(one) for one in (episode.event, event))
+        if event.kind != "updated" or "resembles" not in event.details or was != now:
+            return False
+        episode.event = replace(episode.event, message=event.message, details=event.details)
+        return True
 
     def finish(self, end: int) -> list[Episode]:
         """Return the episodes that were kept, in the order of time."""
@@ -108,6 +124,7 @@ class Episodes:
         if event.kind == "raised":
             self.counts[event.alarm] += 1
             self._first.setdefault(event.alarm, event)
+        self.opened[event.category] += 1
         nodes = event.details.get("nodes", ()) if event.category == "leak" else ()
         balances = [self.plant.equations.get(node, ()) for node in nodes]
         tags = [*event.tags, *(tag for sides in balances for tag in names(*sides))]
@@ -133,6 +150,8 @@ class Episodes:
         episode.end, episode.standing = end, standing
         self._spans[key].add(episode.start, max(end, episode.start))
         self.seconds[key] += episode.seconds
+        if episode.event.category == "process" and "resembles" in episode.event.details:
+            self.resembled[episode.event.details["resembles"]] += 1
         kept = self._kept[episode.event.category]
         insort(kept, episode, key=lambda one: one.rank)
         for minor in kept[MOST_CHARTED[episode.event.category] :]:
@@ -146,15 +165,24 @@ class Episodes:
         return list(dict.fromkeys(key.partition(":")[2] or key for key in keys))
 
     def lanes(self) -> list[Json]:
-        """Return the timeline's rows: the alarms that stood longest, and one for all others."""
+        """Return the timeline's rows: the alarms that stood longest, and one for all others.
+
+        Drift alarms are many and long, so they get a few thin rows of their own.
+        """
         ranked = sorted(
             self._first.values(),
             key=lambda event: (_URGENCY.index(event.priority), -self.seconds[event.alarm]),
         )
-        own = ranked if len(ranked) <= _MOST_LANES else ranked[: _MOST_LANES - 1]
+        drifts = [event for event in ranked if event.category == "drift"]
+        others = [event for event in ranked if event.category != "drift"]
+        thin = self._lanes(drifts, _MOST_DRIFT_LANES, "drift")
+        return self._lanes(others, _MOST_LANES, "") + [lane | {"thin": True} for lane in thin]
+
+    def _lanes(self, ranked: list[Event], most: int, state: str) -> list[Json]:
+        own = ranked if len(ranked) <= most else ranked[: most - 1]
         lanes = [self._lane([event]) | _name(event.alarm) for event in own]
         if rest := ranked[len(own) :]:
-            lanes.append(self._lane(rest) | {"name": f"{len(rest):,} others"})
+            lanes.append(self._lane(rest) | {"name": f"{len(rest):,} others", "state": state})
         return lanes
 
     def _lane(self, events: list[Event]) -> Json:
@@ -163,6 +191,10 @@ class Episodes:
             for start, end in self._spans[event.alarm].joined():
                 spans.add(start, end)
         return {"role": events[0].priority, "spans": spans.joined()}
+
+
+def _diagnosis(event: Event) -> Json:
+    return {key: value for key, value in event.details.items() if key not in REMARKED}
 
 
 def _name(key: str) -> Json:

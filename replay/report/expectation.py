@@ -1,17 +1,19 @@
 """What a process model expects of each tag, to be drawn beside what was measured."""
 
+from collections import defaultdict
 from copy import copy
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from monitor.core.arrays import Floats
+from monitor.core.arrays import Floats, Ints
 
 if TYPE_CHECKING:
     from monitor.stages.process.model import ProcessModel
     from monitor.stages.similarity import Similarity
 
 _USUAL = 3  # standard deviations
+_FURTHEST = 6  # standard deviations from normal within which relations are believed
 _BEFORE = 100  # samples
 
 
@@ -29,10 +31,27 @@ class Expectation:
         """Return what was expected in the view that an alarm's `expected_from` names, or NaN.
 
         Similarity expects the relations that held before the row `onset`, or in the first half.
+        No relation is known to hold far from normal, so a reading that is far out explains no other
+        tag, and nothing is expected to be that far out.
         """
         if self._similarity and (basis == "recent" or not self._fixed) and len(measured):
             stop = max(onset or len(measured) // 2, 1)
-            return self._similarity.expected(measured, slice(max(stop - _BEFORE, 0), stop))
+            before, relations = slice(max(stop - _BEFORE, 0), stop), self._similarity.changes.model
+            columns, scale, regression = relations.columns, relations.scale, relations.regression
+            earlier = measured[before, columns]
+            unknown = np.isnan(earlier).all(axis=0)
+            centre = np.nanmedian(np.where(unknown, relations.centre, earlier), axis=0)
+            tamed = _tamed(measured, columns, centre, scale, regression)
+            expected = self._similarity.expected(tamed, before)
+        else:
+            columns, centre, scale, precision, _ = self._model
+            tamed = _tamed(measured, columns, centre, scale, precision)
+            expected = np.where(np.isnan(measured), np.nan, self._against_reference(tamed, basis))
+        reach = _FURTHEST * scale
+        expected[:, columns] = np.clip(expected[:, columns], centre - reach, centre + reach)
+        return expected
+
+    def _against_reference(self, measured: Floats, basis: str | None) -> Floats:
         from monitor.methods.multivariate.diagnosis import (  # loads numba
             from_the_mean,
             given_the_others,
@@ -53,3 +72,24 @@ class Expectation:
         for j in np.flatnonzero(model.columns == column) if self._fixed else ():
             return [float(model.mean[j] + side * _USUAL * model.scale[j]) for side in (-1, 1)]
         return None
+
+
+def _tamed(measured: Floats, columns: Ints, centre: Floats, scale: Floats, ties: Floats) -> Floats:
+    """Replace readings that are missing or far out by what the others imply.
+
+    Column j of `ties` turns a scaled row into tag j's error given the others, or a multiple of it.
+    """
+    with np.errstate(over="ignore"):
+        scaled = (measured[:, columns] - centre) / scale
+    wild = ~(np.abs(scaled) <= _FURTHEST)
+    scaled[wild] = 0.0
+    alike: defaultdict[bytes, list[int]] = defaultdict(list)
+    for row in np.flatnonzero(wild.any(axis=1)).tolist():
+        alike[wild[row].tobytes()].append(row)
+    for rows in alike.values():
+        lost = np.flatnonzero(wild[rows[0]])
+        implied = np.linalg.solve(ties[np.ix_(lost, lost)].T, -(scaled[rows] @ ties[:, lost]).T).T
+        scaled[np.ix_(np.array(rows), lost)] = np.clip(implied, -_FURTHEST, _FURTHEST)
+    tamed = measured.copy()
+    tamed[:, columns] = np.where(wild, centre + scaled * scale, measured[:, columns])
+    return tamed

@@ -7,10 +7,13 @@ import numpy as np
 from monitor.core.arrays import Bools, Floats, Ints
 from monitor.core.samples import Samples
 from monitor.core.stored import Tree
+from monitor.known import during, faults
 from monitor.model import Model
 from monitor.pipeline import LARGEST_BLOCK, Pipeline
 from monitor.plant import Plant
 from monitor.stages.operation import GAP, RUNNING, Operation, mode_label
+from monitor.stages.process import SIMILARITY
+from monitor.stages.totalisers import Totalisers
 from replay import sentences
 from replay.report import document
 from replay.report.charts import Json, axis, moment, numbers, score_trend, series, tag_trend
@@ -25,8 +28,9 @@ _RADIUS = 3.035  # holds 99% of a normal distribution in two dimensions
 
 def write_fit_report(path: Path, model: Model, samples: Samples) -> None:
     plant, summary = model.plant, model.summary
-    samples = samples.select(plant.inputs)
-    odd = np.zeros(len(samples), bool)
+    readings = samples.select(plant.inputs)
+    samples = Totalisers(plant).rates(readings)
+    odd = during(faults(model), samples.times)
     for period in summary["left_out"]:
         odd[period["row"] : period["row"] + period["rows"]] = True
     rows = {mode: np.zeros(len(samples), bool) for mode in model.learned["modes"]}
@@ -39,7 +43,6 @@ def write_fit_report(path: Path, model: Model, samples: Samples) -> None:
     }
     longest = sorted(summary["left_out"], key=lambda period: -period["rows"])
     named = [period for period in longest if period["tags"]][:_MOST_PERIODS]
-    used = {j for mode in model.learned["modes"].values() for j in mode["diagnosis"]["columns"]}
     headline, *verdict = *sentences.learned(summary), *sentences.to_expect(summary)
     document.write(
         path,
@@ -51,11 +54,12 @@ def write_fit_report(path: Path, model: Model, samples: Samples) -> None:
         headline=headline,
         verdict=verdict,
         cautions=summary["warnings"],
-        history=_history(model, samples, odd) if modes else None,
+        history=_history(model, readings, odd) if modes else None,
         periods=[_period(plant, samples, p) for p in sorted(named, key=lambda p: p["row"])],
         modes=modes,
+        bluntest=_bluntest(model),
         more_modes=len(rows) - len(modes),
-        tags=[_tag(tag, samples.values[:, j], j in used) for j, tag in enumerate(plant.inputs)],
+        tags=[_tag(model, j, samples.values[:, j]) for j in range(len(plant.inputs))],
     )
 
 
@@ -124,6 +128,18 @@ def _components(plant: Plant, model: Tree, samples: Samples, rows: Bools, odd: B
     }
 
 
+def _bluntest(model: Model) -> Json | None:
+    steps = model.summary.get("smallest_steps", {})
+    sigmas = {tag: step["sigmas"] for tag, step in steps.items() if step["sigmas"] is not None}
+    tags = sorted(sigmas, key=lambda tag: -sigmas[tag])[:_LOADINGS]
+    names, values = (
+        [model.plant.label(tag) for tag in tags],
+        np.array([sigmas[tag] for tag in tags]),
+    )
+    note = "in times the tag's spread" + ", for the tags that need most" * (len(sigmas) > len(tags))
+    return _bars("Smallest step caught", names, values, note) if tags else None
+
+
 def _spread(rows: Ints) -> Ints:
     return rows[:: len(rows) // _MOST_POINTS + 1]
 
@@ -132,7 +148,29 @@ def _bars(title: str, names: list[str], values: Floats, note: str) -> Json:
     return {"kind": "bars", "title": title, "note": note, "names": names, "values": numbers(values)}
 
 
-def _tag(tag: str, column: Floats, used: bool) -> Json:
+def _tag(model: Model, j: int, column: Floats) -> Json:
+    tag = model.plant.inputs[j]
     known = column[np.isfinite(column)]
     levels = np.quantile(known, [0, 0.5, 1], method="lower").tolist() if len(known) else [None] * 3
-    return {"tag": tag, "used": used, "levels": levels, "missing": 1 - len(known) / len(column)}
+    step = model.summary.get("smallest_steps", {}).get(tag, {})
+    return {
+        "tag": tag,
+        "watched": _watched(model, j),
+        "levels": levels,
+        "missing": 1 - len(known) / len(column),
+        "step": step.get("step"),
+        "sigmas": step.get("sigmas"),
+    }
+
+
+def _watched(model: Model, j: int) -> str:
+    """Say what the process stages hold a tag against, if anything."""
+    fixed = any(
+        mode["stages"]
+        and mode.get("trust", {}).get("trusted", True)
+        and j in mode["diagnosis"]["columns"]
+        for mode in model.learned["modes"].values()
+    )
+    similarity = model.learned["stages"].get(SIMILARITY)
+    alike = bool(similarity) and j in similarity["relations"]["columns"]
+    return " and ".join(["a fixed reference"] * fixed + ["like conditions"] * alike).capitalize()

@@ -6,14 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from monitor.core.errors import listing
-from monitor.core.times import SECOND, format_duration
+from monitor.core.times import SECOND
 from monitor.pipeline import Outcome, Pipeline
 from monitor.stages.operation import GAP
 from replay import sentences
 from replay.coverage import tested_share
 from replay.report import document
+from replay.report.calendar import Calendar
 from replay.report.charts import Json, axis, moment, score_trend, series, tag_trend, trend
-from replay.report.episodes import Episodes
+from replay.report.episodes import Episode, Episodes
 from replay.report.evidence import evidence
 from replay.report.flows import Flows, by_day
 from replay.report.thinning import MOST_SPANS, Envelope, Spans
@@ -52,6 +53,7 @@ class ReplayReport:
             for stage, statistic, limit in (*pipeline.charts(), *tests)
         ]
         self._episodes = Episodes(pipeline)
+        self._calendar = Calendar(self._plant, timed=pipeline.timed)
         self._soft = {
             tag: [column.replace("prediction", end, 1) for end in ("prediction", "lower", "upper")]
             for tag, column in self._episodes.expected.items()
@@ -72,6 +74,7 @@ class ReplayReport:
 
     def add(self, outcome: Outcome) -> None:
         self._episodes.add(outcome)
+        self._calendar.add(outcome)
         times, values, period = outcome.samples.times, outcome.samples.values, self._plant.period
         if not len(times):
             return
@@ -113,9 +116,8 @@ class ReplayReport:
             verdict=list(self._verdict(summary, model)),
             cautions=list(self._cautions(summary, model)),
             foremost=ranked[:3],
-            explained=[(e, evidence(e, pipeline, found.expected)) for e in episodes if e.pieces],
-            listed=[episode for episode in episodes if not episode.pieces],
-            unlisted=found.kinds["raised"] + found.kinds["updated"] - len(episodes),
+            calendar=self._calendar.finish(),
+            alarms=[self._section(episodes, drift=drift) for drift in (False, True)],
             counts=found.counts,
             timeline=self._timeline(summary),
             crowded=found.kinds["raised"] > MOST_SPANS,
@@ -126,6 +128,17 @@ class ReplayReport:
             gaps=(self._gap_count, self._lost),
             **self._trends(),
         )
+
+    def _section(
+        self, episodes: list[Episode], *, drift: bool
+    ) -> tuple[str, list[tuple[Episode, Json]], list[Episode], int]:
+        """Return a title, the alarms with charts, those without, and how many more there were."""
+        found = self._episodes
+        own = [episode for episode in episodes if (episode.event.category == "drift") == drift]
+        count = found.opened["drift"] if drift else found.opened.total() - found.opened["drift"]
+        explained = [(e, evidence(e, self._pipeline, found.expected)) for e in own if e.pieces]
+        listed = [episode for episode in own if not episode.pieces]
+        return "Drift" if drift else "Alarms", explained, listed, count - len(own)
 
     def _verdict(self, summary: Summary, model: Summary | None) -> Iterator[str]:
         found, label = self._episodes, self._plant.label
@@ -139,11 +152,15 @@ class ReplayReport:
             doubt = "" if expected["enough_history"] else ", from too short a history to be sure"
             yield f"The fit expects {share} in normal operation{doubt}."
         if raised := found.counts["process"]:
-            stood = format_duration(found.seconds["process"])
+            stood = self._plant.span(found.seconds["process"])
             names = listing([label(tag) for tag, _ in found.named.most_common(3)])
             lead = "The process alarm stood" if raised == 1 else "In all, process alarms stood"
             most = " most often" if len(found.named) > 3 else ""
             yield f"{lead} for {stood}" + (f", and{most} pointed to {names}." if names else ".")
+        if likes := [f"{name} ({n:,})" for name, n in found.resembled.most_common() if name]:
+            yield f"Known faults that they resembled: {listing(likes, 5)}."
+        if unknown := found.resembled[None]:
+            yield f"Like no known fault: {unknown:,}."
         for category, lead in (("drift", "Drift"), ("instrument", "Instrument"), ("leak", "Leak")):
             if subjects := found.subjects(category):
                 yield f"{lead} alarms pointed to {listing(map(label, subjects), 3)}."

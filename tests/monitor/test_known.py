@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from benchmarks import known as benchmark
 from monitor.core.errors import InputError
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND
@@ -167,3 +168,25 @@ def test_bad_example_is_refused(models, name, rows, problem):
     data, plain, _ = models
     with pytest.raises(InputError, match=problem):
         with_fault(plain, name, "", data(50, 2)[:rows])
+
+
+def test_fault_in_a_tag_that_only_wanders_is_known():
+    def data(rows, seed, step=0.0):
+        steady = small_plant_data(rows, seed)
+        slow = np.sin(np.arange(rows) / 600 + seed) + 0.02 * steady.values[::-1, 0]
+        slow[ONSET:] += step
+        return Samples((*steady.tags, "slow"), steady.times, np.column_stack([steady.values, slow]))
+
+    plain, example = fit_model(PLANT, data(4000, 1)), data(450, 2, 4.0)
+    assert plain.summary["reference"][""]["wandering"] == ["slow"]
+    model = with_fault(plain, "jump", "", example[ONSET:], example[:ONSET])
+    assert said(model, data(450, 3, 5.0))[-1].details["resembles"] == "jump"
+
+
+def test_tennessee_eastman_faults_are_named_in_a_later_stretch(shared):
+    runs = benchmark.tep_runs()
+    model = benchmark.taught(fit_model(benchmark.PLANT, runs[0]), runs, slice(160, 560))
+    lead = benchmark.read_run(shared / "data/tep/d00.dat")[:160]
+    right, unknown = benchmark.score(model, runs, lead, 660)
+    assert right >= 11
+    assert unknown >= 4

@@ -18,10 +18,11 @@ from monitor.methods.multivariate.missing import fill_rows
 
 _NORMAL = 2.0  # a mean square that normal operation seldom exceeds
 _NORMAL_AXIS = 3.0  # the same for the largest eigenvalue of a long stretch
+_WILDEST = 1e15  # so that its square can be summed
 _AXES = 12  # of a pattern
 _FAINT = 0.5  # the length of a signature that shows nothing
 _STEADY = 0.8  # the mean over the root mean square, for a tag that keeps to one side
-_QUIETEST = 0.1  # of the history's variance: the least that a tag is taken to have before a fault
+_QUIETEST = 0.5  # of the history's variance, added to what the few rows before a fault show
 
 
 class Scorer:
@@ -41,9 +42,7 @@ class Scorer:
         """
         scores = self._scores(values)
         if before is not None:
-            usual = np.ma.masked_invalid(self._scores(before))
-            scores -= np.ma.filled(usual.mean(axis=0), np.nan)
-            scores /= np.sqrt(np.ma.filled(usual.var(axis=0), np.nan) + _QUIETEST)
+            scores = _against(scores, self._scores(before))
         found = np.full((*scores.shape[:2], values.shape[1]), np.nan)
         found[:, :, self._reference.columns] = scores
         return found
@@ -69,6 +68,21 @@ class Scorer:
         return np.where(unknown, np.nan, errors @ self._whitening)
 
 
+def lone_scores(values: Floats, before: Floats, scale: float) -> Floats:
+    """Return the four kinds of score for a tag that is tied to no other and has no fixed mean."""
+    with np.errstate(over="ignore"):
+        now, usual = (np.clip(one / scale, -_WILDEST, _WILDEST) for one in (values, before))
+    distances = _against(now, usual)
+    steps = np.diff(distances, prepend=np.nan) / np.sqrt(2)
+    return np.column_stack([distances, distances, steps, distances])
+
+
+def _against(scores: Floats, before: Floats) -> Floats:
+    usual = np.ma.masked_invalid(before[..., None])
+    mean, variance = (np.ma.filled(one, np.nan)[..., 0] for one in (usual.mean(0), usual.var(0)))
+    return np.asarray((scores - mean) / np.sqrt(variance + _QUIETEST))
+
+
 class Signatures(NamedTuple):
     """Those of some stretches, each along the first axis."""
 
@@ -82,7 +96,7 @@ class Signatures(NamedTuple):
     def of(cls, stretches: list[Floats]) -> "Signatures":
         """Describe stretches of scores. A tag that is mostly missing shows nothing."""
         parts = [(sizes_of(one), sides_of(one), _pattern(one[:, -1])) for one in stretches]
-        return cls(*(np.array(part, np.float32) for part in zip(*parts, strict=True)))
+        return cls._make(np.array(part, np.float32) for part in zip(*parts, strict=True))
 
     def likeness(self, other: "Signatures") -> Floats:
         """Return that of each of these with each other one. A size on the far side counts as 0."""

@@ -22,6 +22,7 @@ from monitor.stages.soft_sensor.settings import AT, SoftSensorSettings
 FEWEST_VALUES = 10
 MOST_COLUMNS = 5_000
 _LARGEST = 1e100  # a reading beyond this is a historian's mark for "bad"
+_ROW_ZERO = 946_684_800 * SECOND  # the time that stands in for it, in data with no clock
 _WILD = 12  # times the median error, which is eight standard deviations
 _LAYOUTS = {"every": streams.EVERY, "sparse": streams.SPARSE, "held": streams.HELD}
 
@@ -166,13 +167,19 @@ class Learner:
                 f"laboratory values allow at most {most}. Leave the key out to have it chosen.",
             )
 
+    def _place(self, time: int) -> str:
+        """Name a sample by its time or, if the data has no clock, by its row."""
+        if time < _ROW_ZERO or (self.plant.sample_period and self.times[0] != _ROW_ZERO):
+            return iso(time)
+        return f"row {round((time - _ROW_ZERO) / SECOND / self.plant.period):,}"
+
     def _warn(self, target: str, trained: Trained, y: Floats, times: Ints) -> None:
         sizes = np.abs(trained.errors)
         if sizes.max() > max(_WILD * np.median(sizes), 0.1 * y.std()):
             worst = sizes.argmax()
             self.warnings.append(
-                f"{target} = {y[worst]:g} at {iso(times[worst])} is far from what the inputs imply."
-                " If it or an input is wrong there, blank it and fit again."
+                f"{target} = {y[worst]:g} at {self._place(int(times[worst]))} is far from what the "
+                "inputs imply. If it or an input is wrong there, blank it and fit again."
             )
         used, best = np.sqrt(np.mean(sizes**2)), int(trained.held_out.argmin())
         if not self.settings.components and used > max(2 * trained.held_out[best], 1e-6 * y.std()):

@@ -105,16 +105,28 @@ const Charts = (() => {
     xref: "paper", yref: "paper", x: 0, y: 0, xanchor: "right", yanchor: "top", xshift: -28, yshift: -6,
   });
 
+  const extent = (values) => values.reduce(([low, high], value) => [Math.min(low, value), Math.max(high, value)], [Infinity, -Infinity]);
+
+  /** Return the values in view of the lines that have one of these roles, or of all. */
+  const inView = (lines, [from, until], roles) => lines.filter(({ role }) => roles?.includes(role) ?? true).flatMap(({ x, y }) =>
+    y.filter((value, i) => value !== null && (x[i + 1] ?? x[i]) >= from && (x[i - 1] ?? x[i]) <= until));
+
+  /** Return the range to show. Measurements set it: an estimate may stretch it to its own usual
+   *  level, and by as much again on either side, but its spikes flatten nothing. */
+  function valueRange(chart, lines, range) {
+    const [low, high] = extent(inView(lines, range));
+    const measured = inView(lines, range, ["measured", "points"]);
+    const estimates = inView(lines, range, ["expected", "bound"]).sort((a, b) => a - b);
+    if (!estimates.length || !inView(lines, range, ["measured"]).length) return [low, high];
+    const [least, most] = extent([...measured, ...(chart.usual ?? []), estimates[estimates.length >> 1]]);
+    const room = most - least || Infinity;
+    return [Math.max(low, least - room), Math.min(high, most + room)];
+  }
+
   /** Fit the axis to what is in view. It is logarithmic where a fault would flatten the limit. */
-  function valueAxis(chart, lines, [from, until]) {
-    let low = Infinity, high = -Infinity, limit = 0;
-    for (const { x, y, role } of lines) {
-      y.forEach((value, i) => {
-        if (value === null || (x[i + 1] ?? x[i]) < from || (x[i - 1] ?? x[i]) > until) return;
-        [low, high] = [Math.min(low, value), Math.max(high, value)];
-        if (role === "limit") limit = Math.max(limit, value);
-      });
-    }
+  function valueAxis(chart, lines, view) {
+    let [low, high] = valueRange(chart, lines, view);
+    const limit = extent([0, ...inView(lines, view, ["limit"])])[1];
     if (low > high) return { ...AXIS, visible: false };
     const axis = { ...AXIS, nticks: 6, exponentformat: "e", minexponent: 6, separatethousands: true };
     if (chart.log && limit > 0 && high > 8 * limit) {
@@ -206,6 +218,9 @@ const Charts = (() => {
     const yaxis = valueAxis(chart, lines, view.range);
     if (!yaxis.range) annotations.push({ text: "No values", xref: "paper", yref: "paper", x: 0.5, y: 0.5, showarrow: false });
     if (yaxis.type === "log") keys.push({ name: "Logarithmic scale" });
+    else if (yaxis.range && inView(lines, view.range, ["expected"]).some((value) => value < yaxis.range[0] || value > yaxis.range[1])) {
+      keys.push({ name: "The estimate leaves the scale" });
+    }
     const layout = { xaxis: timeAxis(chart, view), yaxis, shapes, annotations, margin, hovermode: "x unified" };
     return { traces, layout, keys: keys.length > 1 || statistic ? keys : [] };
   }
@@ -217,15 +232,15 @@ const Charts = (() => {
   });
 
   function timeline(chart, view) {
-    const traces = chart.lanes.flatMap(({ name, state = "", role, spans }, row) => {
+    const traces = chart.lanes.flatMap(({ name, state = "", role, spans, thin }, row) => {
       const { color, symbol } = ROLES[role];
       const words = spans.map(([from, until]) => `${text(name)} ${text(state)}<br>${stamp(view.zone, from)} to<br>${stamp(view.zone, until)}`);
       const x = spans.flatMap(([from, until]) => [wall(view.clock, from), wall(view.clock, until), null]);
       const starts = { x: x.filter((_, i) => i % 3 === 0), y: spans.map(() => row), hovertext: words };
-      const marker = symbol && spans.length < 80 ? { symbol, size: 13, line: { width: 1, color: "#fff" } }
+      const marker = symbol && spans.length < 80 ? { symbol, size: thin ? 9 : 13, line: { width: 1, color: "#fff" } }
         : { symbol: "line-ns-open", size: 7, line: { width: 1 } };
       return [
-        { x, y: x.map((at) => (at === null ? null : row)), mode: "lines", line: { color, width: 7 }, hoverinfo: "skip" },
+        { x, y: x.map((at) => (at === null ? null : row)), mode: "lines", line: { color, width: thin ? 2 : 7 }, hoverinfo: "skip" },
         { ...starts, mode: "markers", marker: { color, ...marker }, hoverinfo: "text" },
       ];
     });
