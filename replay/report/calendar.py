@@ -6,10 +6,9 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from connectors.readings.timestamps import UNTIMED_START
 from monitor.alarms.events import Event
 from monitor.core.arrays import Ints
-from monitor.core.times import SECOND
+from monitor.core.times import SECOND, UNTIMED_START
 from monitor.pipeline import Outcome
 from monitor.plant import Plant
 from replay.report.charts import Json, moment

@@ -8,7 +8,7 @@ from monitor.core.arrays import Floats, Ints, rounded
 from monitor.core.errors import InputError, SettingError, listing
 from monitor.core.samples import Samples
 from monitor.core.stored import Tree
-from monitor.core.times import SECOND, iso
+from monitor.core.times import SECOND, UNTIMED_START, iso
 from monitor.methods.latent import streams
 from monitor.methods.latent.streams import Inputs, Timing
 from monitor.methods.latent.surface import FitOptions
@@ -22,7 +22,6 @@ from monitor.stages.soft_sensor.settings import AT, SoftSensorSettings
 FEWEST_VALUES = 10
 MOST_COLUMNS = 5_000
 _LARGEST = 1e100  # a reading beyond this is a historian's mark for "bad"
-_ROW_ZERO = 946_684_800 * SECOND  # the time that stands in for it, in data with no clock
 _WILD = 12  # times the median error, which is eight standard deviations
 _LAYOUTS = {"every": streams.EVERY, "sparse": streams.SPARSE, "held": streams.HELD}
 
@@ -169,9 +168,9 @@ class Learner:
 
     def _place(self, time: int) -> str:
         """Name a sample by its time or, if the data has no clock, by its row."""
-        if time < _ROW_ZERO or (self.plant.sample_period and self.times[0] != _ROW_ZERO):
+        if time < UNTIMED_START or (self.plant.sample_period and self.times[0] != UNTIMED_START):
             return iso(time)
-        return f"row {round((time - _ROW_ZERO) / SECOND / self.plant.period):,}"
+        return self.plant.without_clock().moment(time, time)
 
     def _warn(self, target: str, trained: Trained, y: Floats, times: Ints) -> None:
         sizes = np.abs(trained.errors)

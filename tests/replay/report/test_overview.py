@@ -116,5 +116,5 @@ def test_data_with_no_clock_has_rows_for_spans_calendar_and_warnings(tmp_path):
     model = fit(data, plant, rows=":3000")
     assert any(" at row 123 is far" in warning for warning in model.summary["warnings"])
     report = replay(data, model=model, rows="3000:", output=tmp_path / "out").report
-    assert "Rows 5,000 to 5,099: 1 process alarm" in report.read_text()
+    assert re.search('"Rows 5,000 to 5,099: [^"]*1 process alarm', report.read_text())
     assert re.search(r"stood for [\d,]+ rows", contents(report)[0])

@@ -336,7 +336,8 @@ def test_data_with_no_clock_is_shown_by_row(look, tmp_path):
     result = replay(data, model=model, rows="500:", output=tmp_path / "out")
     raised = next(event for event in result.events() if event["sample"] >= 700)
     assert f"row {raised['sample']}" in contents(result.report)[0]
-    span = "document.querySelector('.plot').layout.xaxis.range"
+    first = "#left-out .plot, #timeline .plot"
+    span = f"document.querySelector('{first}').layout.xaxis.range"
     for path, rows in ((tmp_path / "fit.html", [0, 499]), (result.report, [500, 899])):
         with look(path) as page:
             assert page.evaluate(span) == rows
@@ -344,6 +345,6 @@ def test_data_with_no_clock_is_shown_by_row(look, tmp_path):
                 "2000|Jan", " ".join(page.locator("figure, .when").all_inner_texts())
             )
             zoom = {"xaxis.range[0]": 0, "xaxis.range[1]": 40}
-            page.locator(".plot").first.evaluate("(p, z) => void Plotly.relayout(p, z)", zoom)
+            page.locator(first).first.evaluate("(p, z) => void Plotly.relayout(p, z)", zoom)
             drawn(page)
             assert page.evaluate(span) == [0, 40]
