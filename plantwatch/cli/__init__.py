@@ -4,7 +4,6 @@ import atexit
 import gc
 import io
 import os
-import pkgutil
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -14,9 +13,7 @@ import typer
 from monitor.core.errors import InputError
 from plantwatch import _shadowing
 from plantwatch.cli import commands, terminal
-
-# In the order in which a new user needs them.
-_ORDER = "demo init check fit replay run publish ctl convert reconcile power tep"
+from plantwatch.cli.help import GROUPS, PlainHelp
 
 
 def _print_version(wanted: bool) -> None:
@@ -36,14 +33,16 @@ def _options(
 
 
 def make_app() -> typer.Typer:
-    app = typer.Typer(callback=_options, no_args_is_help=True, pretty_exceptions_enable=False)
-    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
-    for name in sorted(names, key=lambda name: f"{_ORDER} {name}".split().index(name)):
-        command = import_module(f"{commands.__name__}.{name}").command
-        if isinstance(command, typer.Typer):
-            app.add_typer(command, name=name)
-        else:
-            app.command(name)(command)
+    app = typer.Typer(
+        cls=PlainHelp, callback=_options, no_args_is_help=True, pretty_exceptions_enable=False
+    )
+    for group, names in GROUPS.items():
+        for name in names:
+            command = import_module(f"{commands.__name__}.{name}").command
+            if isinstance(command, typer.Typer):
+                app.add_typer(command, name=name, rich_help_panel=group)
+            else:
+                app.command(name, rich_help_panel=group)(command)
     return app
 
 
