@@ -1,5 +1,6 @@
 """A model's known faults. Each example keeps its samples, so that any model can describe it."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -24,6 +25,7 @@ FEWEST_ROWS = 5
 _STRETCH = 100  # rows that are kept or dropped together
 _MOST_STRETCHES = 10  # of an example
 _MOST_VALUES = 2_000_000  # of all examples, unless that would leave one less than a stretch
+_CONTROLS = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # which terminals would obey
 _ABSENT = (
     f"These faults were not learned, as the data has under {FEWEST_ROWS} running samples of each"
 )
@@ -129,7 +131,8 @@ def during(known: Iterable[Fault], times: Ints) -> Bools:
 
 def checked(fault: Fault) -> Fault:
     """Return a fault with its name tidied, or say what is wrong with it."""
-    name, note = " ".join(fault.name.split()), fault.note.strip()
+    name, note = (_CONTROLS.sub(" ", text) for text in (fault.name, fault.note))
+    name, note = " ".join(name.split()), note.strip()
     if not name:
         raise InputError("The fault needs a name.")
     for what, text, most in (("name", name, LONGEST_NAME), ("note", note, LONGEST_NOTE)):

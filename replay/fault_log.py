@@ -33,10 +33,13 @@ _NAMES = ("name", "faultname", "fault", "failure", "failuremode", "cause", "even
 _NOTES = ("note", "notes", "comment", "comments", "remark", "remarks", "action", "description")
 
 
-def read_fault_log(path: Path, plant: Plant, *, timed: bool = True) -> list[Fault]:
+def read_fault_log(
+    path: Path, plant: Plant, *, timed: bool = True
+) -> tuple[list[Fault], list[str]]:
     """Read a table with the columns start, end, name and perhaps note.
 
-    For data with no clock, start and end are the numbers of rows.
+    For data with no clock, start and end are the numbers of rows. Beside the faults come
+    notes on what had to be guessed, such as the encoding.
     """
     sheet, row_counts = open_sheet(path, plant), RowCounts()
     titles = [word(re.sub(r"[(\[].*", "", name)) for name in sheet.names]
@@ -53,7 +56,7 @@ def read_fault_log(path: Path, plant: Plant, *, timed: bool = True) -> list[Faul
     columns["note"] = [c for c in _first_named(sheet, _NOTES) if c not in columns["name"]]
     batches = _batches(sheet, row_counts)
     if not batches:
-        return []
+        return [], [f"{path.name}: It lists no fault."]
     texts = {role: _texts(batches, found) for role, found in columns.items()}
     if timed:
         starts, ends = _times(sheet, batches, columns, texts["end"], plant)
@@ -74,7 +77,13 @@ def read_fault_log(path: Path, plant: Plant, *, timed: bool = True) -> list[Faul
             faults.append(checked(fault))
         except InputError as error:
             raise InputError(f"{sheet.place(line)}: {error}") from None
-    return sorted(dict.fromkeys(faults), key=lambda fault: fault.start)
+    notes = [f"{path.name}: {note}" for note in sheet.notes]
+    if sheet.guessed:
+        notes.append(
+            f"{path.name} is not Unicode, and was read as Windows-1252. "
+            "If its names or notes look wrong, save it as UTF-8."
+        )
+    return sorted(dict.fromkeys(faults), key=lambda fault: fault.start), notes
 
 
 def _first_named(sheet: Sheet, headings: tuple[str, ...]) -> list[int]:

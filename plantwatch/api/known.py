@@ -17,9 +17,10 @@ from replay.fault_log import read_fault_log
 
 def fit_knowing(plant: Plant, samples: Samples, log: PathLike, table: Table | None) -> Model:
     """Learn normal operation from the samples, and the faults from all of the table."""
-    known = read_fault_log(Path(log), plant, timed=table is None or table.timed)
+    known, notes = read_fault_log(Path(log), plant, timed=table is None or table.timed)
     first, last = samples.times.min(), samples.times.max()
     model = fit_model(plant, samples, known)
+    model.summary["warnings"] += notes
     if table is None or all(first < fault.start and fault.end <= last for fault in known):
         return model
     return with_faults(model, known, _around(known, table, model.plant))

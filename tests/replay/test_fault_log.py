@@ -11,7 +11,7 @@ OSLO = Plant(timezone="Europe/Oslo")
 
 def read(tmp_path, text, plant=OSLO, **options):
     (path := tmp_path / "log.csv").write_text(text, encoding="utf-8")
-    found = read_fault_log(path, plant, **options)
+    found, _ = read_fault_log(path, plant, **options)
     return [(fault.name, fault.note, iso(fault.start), iso(fault.end)) for fault in found]
 
 
@@ -37,6 +37,14 @@ def test_log_is_read_however_it_was_written(tmp_path, text):
 def test_end_that_is_a_date_takes_in_that_day(tmp_path):
     found = read(tmp_path, "start,end,name\n2025-03-12,2025-03-12,007\n")
     assert found == [("007", "", "2025-03-11T23:00:00Z", "2025-03-12T22:59:59.999999Z")]
+
+
+def test_guessed_encoding_is_noted_and_terminal_codes_are_dropped(tmp_path):
+    text = "start,end,name\n2025-03-12 20:00,2025-03-12 21:00,\x1b[32mKühler\x1b[0m\n"
+    (path := tmp_path / "log.csv").write_bytes(text.encode("cp1252"))
+    [fault], [note] = read_fault_log(path, OSLO)
+    assert fault.name == "Kühler"
+    assert "read as Windows-1252" in note
 
 
 def test_data_with_no_clock_has_rows_for_times(tmp_path):
