@@ -85,10 +85,11 @@ def shared(**groups: Callable[..., object]) -> Callable[[Command], Command]:
             }
             command(**given, **made)
 
+        own = {n: p for n, p in signature(command).parameters.items() if n not in groups}
         parameters = [
             parameter.replace(kind=Parameter.KEYWORD_ONLY)
-            for name, own in signature(command).parameters.items()
-            for parameter in declared.get(name, {name: own}).values()
+            for some in (own, *declared.values())
+            for parameter in some.values()
         ]
         run.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

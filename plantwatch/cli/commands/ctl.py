@@ -1,8 +1,7 @@
 """`plantwatch ctl`."""
 
 from collections.abc import Callable, Sequence
-from functools import wraps
-from inspect import Parameter, signature
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,6 +11,7 @@ from monitor.core.errors import InputError
 from monitor.core.times import format_duration
 from plantwatch.cli import options, terminal
 from plantwatch.cli.models import print_models, print_refit
+from plantwatch.cli.options import Since, Unit, Until
 from plantwatch.service.folder import configured_token
 
 if TYPE_CHECKING:
@@ -25,12 +25,9 @@ command = typer.Typer(
 _PANEL = "Finding the service"
 
 Json = dict[str, Any]
-Unit = Annotated[str | None, typer.Option("--unit", "-u", help="Needed if there are several.")]
 Note = Annotated[str, typer.Option(help="Words for the audit trail.")]
 Alarm = Annotated[str, typer.Argument(help="The alarm, as `ctl alarms` names it.")]
 Target = Annotated[str, typer.Argument(help="An alarm or a tag.")]
-Since = Annotated[str | None, typer.Option("--from", metavar="TIME", help="From this time.")]
-Until = Annotated[str | None, typer.Option(metavar="TIME", help="To before this time.")]
 Limit = Annotated[int, typer.Option(min=1, help="How many to list.")]
 
 
@@ -39,6 +36,7 @@ class Call:
 
     def __init__(
         self,
+        context: typer.Context,
         state: Annotated[
             Path | None,
             typer.Option(metavar="DIR", help="Its state folder.", rich_help_panel=_PANEL),
@@ -54,14 +52,26 @@ class Call:
         by: Annotated[str | None, typer.Option(help="Who acts. By default this user.")] = None,
         as_json: options.Json = False,
     ) -> None:
+        given = {"--state": state, "--url": url, "--token-file": token_file}
+        own = {**given, "--by": by, "--json": as_json}
+        # They may stand before or after the subcommand, which inherits `obj`.
+        context.obj = (context.obj or {}) | {name: value for name, value in own.items() if value}
+        self._options: dict[str, Any] = context.obj
+        self._place = [
+            w for name in given if name in context.obj for w in (name, context.obj[name])
+        ]
+        self.as_json = "--json" in context.obj
+        self.subcommand = context.invoked_subcommand
+
+    @cached_property
+    def service(self) -> "Control":
         from plantwatch.api import control
 
-        self.service: Control = control.Control(
-            url, state=state, token=configured_token(token_file), by=by
+        option = self._options.get
+        token = configured_token(option("--token-file"))
+        return control.Control(
+            option("--url"), state=option("--state"), token=token, by=option("--by")
         )
-        self.as_json = as_json
-        places = {"--state": state, "--url": url, "--token-file": token_file}
-        self._place = [word for pair in places.items() if pair[1] for word in pair]
 
     def show(
         self, key: str, found: list[Json], none: str, columns: dict[str, Callable[[Json], object]]
@@ -90,25 +100,7 @@ class Call:
         terminal.suggest_next(purpose, "ctl", *words, *self._place)
 
 
-_SHARED = [p.replace(kind=Parameter.KEYWORD_ONLY) for p in signature(Call).parameters.values()]
-
-
-def _with_call(function: Callable[..., None]) -> Callable[..., None]:
-    """Give a function `Call`'s options. They may stand before or after the subcommand."""
-
-    @wraps(function)
-    def run(context: typer.Context, **given: Any) -> None:
-        shared = {p.name: given.pop(p.name) for p in _SHARED}
-        context.obj = (context.obj or {}) | {name: value for name, value in shared.items() if value}
-        if context.invoked_subcommand is None:
-            function(Call(**context.obj), **given)
-
-    own = signature(function)
-    context = Parameter("context", Parameter.POSITIONAL_OR_KEYWORD, annotation=typer.Context)
-    parameters = [context, *list(own.parameters.values())[1:], *_SHARED]
-    run.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {p.name: p.annotation for p in parameters}
-    return run
+_with_call = options.shared(call=Call)
 
 
 def _number(value: float | None, form: str) -> str:
@@ -131,6 +123,8 @@ def _age(unit: Json) -> str:
 @_with_call
 def status(call: Call) -> None:
     """List the units and their states."""
+    if call.subcommand:  # this is also the group's callback, so that `ctl` alone is `ctl status`
+        return
     units = call.service.units()
     columns: dict[str, Callable[[Json], object]] = {
         "Unit": lambda unit: unit["unit"],

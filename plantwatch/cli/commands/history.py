@@ -13,9 +13,7 @@ def command(
     state: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The service's state folder.")
     ] = None,
-    unit: Annotated[
-        str | None, typer.Option("--unit", "-u", help="Needed if there are several.")
-    ] = None,
+    unit: options.Unit = None,
     since: options.Since = None,
     until: options.Until = None,
     scores: Annotated[
