@@ -1,6 +1,7 @@
 """The `similarity` stage beside the same method in plain NumPy, and its size over a long run."""
 
 import gc
+import sys
 import tracemalloc
 from collections.abc import Iterator
 from typing import cast
@@ -60,6 +61,7 @@ def growth(model: Model, blocks: int) -> Iterator[Figure]:
         if number >= 0:
             saved.append(len(pipeline.save()))
             gc.collect()
+            sys._clear_type_cache()  # Python's own, which fills with up to 4,096 names
             memory.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     yield Figure(f"saved state after {2 * blocks * ROWS:,} samples: kB", saved[-1] / 1000)
