@@ -341,7 +341,7 @@ def _close_block(
             least, most = _extremes(samples, k, j, last, BLOCK, 1)
             swing = lesser(swing, most - least)
             store(blocks, (at, k, j), _extremes(samples, k, j, last, 1, BLOCK)[0])
-            before = _move_mean(means, 2 + k, j, load(blocks, ((at - 25) % BLOCKS, k, j)), 20.0)
+            before = _move_mean(means, 2 + k, j, load(blocks, ((at - 25) % BLOCKS, k, j)), 60.0)
             least, most = _extremes(blocks, k, j, at, 5, 1)
             under, over = _extremes(blocks, k, j, at - 6, 2, 5)  # a spike spoils only one half
             low, high = lesser(low, least - over), greater(high, most - under)
