@@ -359,7 +359,7 @@ def test_a_workbook_s_table_is_found_behind_its_cover(tmp_path):
         (bytes(range(256)), "not text"),
         (b"PAR1 and no more", "damaged Parquet"),
         (b"PK\x03\x04 and no more", "not a readable xlsx"),
-        (gzip.compress(b"A\n" + b"1\n" * 999)[:-12], "cut short"),
+        (gzip.compress(b"A\n" + b"1\n" * 999, mtime=0)[:-12], "cut short"),
         (gzip.compress(b"1" * 2**25, 1), "longer than 16 MB"),
     ],
     ids=lambda value: "" if len(value) > 25 else None,
