@@ -67,6 +67,8 @@ class Pipeline:
         self, plant: Plant, model: Model | None = None, *, live: bool = False, timed: bool = True
     ) -> None:
         plant = model.settle(plant) if model else plant
+        if model and not model.summary.get("input", {}).get("timed", True):
+            plant = plant.fitted_without_clock()
         self.plant = plant = plant if timed else plant.without_clock()
         self.model = model = model and model.renamed(plant)
         self.live, self.timed = live, timed

@@ -20,6 +20,8 @@ from monitor.plant.upkeep import ArchiveSettings, RefitSettings
 MAX_TAGS = 20_000
 MAX_NAME = 500
 
+_LONGEST_PLAYED = 3650 * 86_400 * SECOND
+
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME)]
 
 
@@ -81,6 +83,7 @@ class Plant(Settings):
     """Each stage's settings. Exactly these stages run; with no table, the defaults."""
 
     _timed: bool = True
+    _fitted_without_clock: bool = False
 
     @field_validator("tags", mode="before")
     @classmethod
@@ -168,7 +171,9 @@ class Plant(Settings):
 
     def moment(self, time: int, now: int) -> str:
         """Write a sample's time for an operator."""
-        if self._timed:
+        # A file with no clock is published with the times that stand for its rows.
+        played = self._fitted_without_clock and 0 <= time - UNTIMED_START < _LONGEST_PLAYED
+        if self._timed and not played:
             return clock_time(time, now, self.timezone)
         return f"row {round((time - UNTIMED_START) / SECOND / self.period):,}"
 
@@ -177,6 +182,12 @@ class Plant(Settings):
         if self._timed or self.sample_period:
             return format_duration(seconds)
         return f"{seconds:,.0f} row{'s' * (round(seconds) != 1)}"
+
+    def fitted_without_clock(self) -> "Plant":
+        """Return this plant for a model whose history had no clock, as later data may not."""
+        plant = self.model_copy()
+        plant._fitted_without_clock = True
+        return plant
 
     def without_clock(self) -> "Plant":
         """Return this plant for data whose times only count its rows."""

@@ -17,8 +17,9 @@ from plantwatch.service.engine import CHECKPOINT_MESSAGES, Engine
 from plantwatch.service.reports import Reports
 from plantwatch.service.setup import Setup
 from plantwatch.service.snapshot import Snapshot
+from plantwatch.service.turns import in_thread
 
-TICK = 1.0  # seconds between ticks of an idle unit
+TICK = 1.25  # seconds between ticks of an idle unit, which one with a sample a second never is
 REFRESH = 0.1  # seconds between snapshots at least, unless there are events
 
 T = TypeVar("T")
@@ -134,7 +135,7 @@ class Worker:
     async def _call(self, job: Callable[..., T], *arguments: object) -> T:
         async def in_turn() -> T:
             async with self._turn:
-                return await asyncio.to_thread(self._guarded, job, *arguments)
+                return await in_thread(self._guarded, job, *arguments)
 
         # A thread cannot be cancelled, so it keeps its turn until it is done.
         task = asyncio.ensure_future(in_turn())

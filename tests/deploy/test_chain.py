@@ -86,7 +86,10 @@ def test_metrics_pass_promtool_and_are_all_documented(chain, program):
     assert len(chain.service.series(unit="tep")) == len(re.findall(r"(?m)^plantwatch_", text))
     assert names <= set(re.findall(r"`(\w+)`", (ROOT / "docs/outputs.md").read_text()))
     rules = (DEPLOY / "prometheus/rules.yml").read_text()
-    assert set(re.findall(r"plantwatch_(\w+)", rules)) - names <= {"slow_work_failures_total"}
+    # This unit has no slow work that fails, no OPC UA server and no webhook.
+    elsewhere = {"slow_work_failures_total", "opcua_connected"}
+    elsewhere |= {"webhook_waiting_events", "webhook_refused_events_total"}
+    assert set(re.findall(r"plantwatch_(\w+)", rules)) - names <= elsewhere
 
 
 def test_fault_arrives_in_alertmanager(chain):

@@ -139,6 +139,7 @@ def test_named_fault_is_known_when_it_returns_and_after_a_refit(start, cli):
         True,
         True,
     ]
+    name = name.replace("\x1b", " ")  # a name is one line of printable text
     assert [(one["name"], one["note"]) for one in plant.ctl("models")["faults"]] == [(name, note)]
     shown = cli("ctl", "models", "--state", plant.service.state).stdout
     assert "[red]=fouled" in shown
