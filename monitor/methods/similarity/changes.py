@@ -6,7 +6,7 @@ has long since moved on. Whatever came and went is dropped from the memory, so i
 """
 
 from collections.abc import Callable, Container, Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -30,8 +30,14 @@ from monitor.methods.similarity import (
     SPANS,
     SUDDEN,
     SWING,
-    UNFAMILIAR,
     WINDOWS,
+)
+from monitor.methods.similarity.departures import (
+    Change,
+    after_return,
+    has_returned,
+    is_expected,
+    measure,
 )
 from monitor.methods.similarity.learning import Learned
 from monitor.methods.similarity.limits import RISE, UNIT_RISE, Limits, revise
@@ -44,34 +50,12 @@ SIGNIFICANT = 4.0  # times a signal's wander in the history
 
 _HOLD, _LASTING_HOLD = 0.5, 0.15  # of its size, under which a tag has returned
 _UNREST, _TREND = 2.0, 0.15  # what a settled tag may move: times its usual, or of its departure
-_LULL, _CLEARER = 3 * BLOCK, 1.5
-_NEAR = 0.3  # of a change, within which like conditions account for it
-_ALONE = 0.7  # of a change that its residual shows, unless the other tags moved with it
+_LULL, _CLEARER = 3 * BLOCK, 1.5  # samples, or times the ratio, that make a further tag news
 _GROWTH, _FAR = 1.0, 1.5  # a further move by this share of the last told, or this far, is news
 _TAUGHT = 32  # samples after a notice whose rows enter the long memory
 _NOTICES = 3.0  # in the last `_LATELY` samples, on a plant that keeps moving
 _LATELY = 10_000
 _LOOK = 4 * BLOCK  # samples between looks at the lasting states
-
-
-@dataclass(slots=True)
-class Change:
-    """One tag's departure, in units of its spread. Times are counts of samples."""
-
-    j: int
-    test: int
-    signal: int
-    """The signal that is held against `base`."""
-    base: float
-    size: float
-    onset: int
-    found: int
-    ratio: float = 0.0
-    """The statistic ÷ its limit when it was found."""
-    peak: float = 0.0
-    """The largest statistic of an upset, or the size that was last told of a lasting state."""
-    calm: int = 0
-    """The looks in a row at which it seemed to be over."""
 
 
 class News(NamedTuple):
@@ -143,13 +127,15 @@ class Changes:
             if j in self.upsets:
                 continue
             test = int(np.argmax(ratios[:, j] > 1))
-            change, before, after = self._measure(j, test, float(largest[j]))
+            change, before, after = measure(
+                self.signals, self.learned.usual, j, test, float(largest[j])
+            )
             old = self.lasting.get(j)
-            if old and _has_returned(old, change, before, after):
-                self._start_anew(j, self._without(old, change), change.onset)
+            if old and has_returned(old, change, before, after):
+                self._start_anew(j, after_return(self.signals, old, change), change.onset)
                 self.signals.waits[:QUICK, j] = self.count + 2 * FEW
                 yield self._end_lasting(old, "returned")
-            elif self._is_expected(change):
+            elif is_expected(self.signals, self.memory, change, lasting=bool(old)):
                 continue
             elif test < SUDDEN:
                 self.limits.rises[test, j] += RISE
@@ -163,58 +149,6 @@ class Changes:
         if new:
             yield from self._add_upsets(new)
         revise(self.limits, self.model.limits, self.model.spread)
-
-    def _measure(self, j: int, test: int, ratio: float) -> tuple[Change, Floats, Floats]:
-        """Return the change that a test has found, and the tag's signals before and after it."""
-        signals, signal = self.signals, RESIDUAL
-        statistic = float(signals.statistics[test, j])
-        if test <= UNFAMILIAR:
-            after = signals.of_samples()[:, j]
-            before = signals.of_samples(FEW)[:, j] if test == JUMP else signals.means[:2, j].copy()
-            if (after[RESIDUAL] - before[RESIDUAL]) / statistic < _ALONE:
-                signal = LEVEL
-        elif test == ERRATIC:
-            before, signal = signals.of_blocks(BLOCKS - 2, 2)[:, j], RANGE
-            after = before + statistic
-        elif test == SHIFT:
-            before, after = signals.of_blocks(10, 6)[:, j], signals.of_blocks(5)[:, j]
-        elif test == SWING:
-            before, after, signal = (
-                signals.of_blocks(26, 4)[:, j],
-                signals.of_blocks(3)[:, j],
-                RANGE,
-            )
-        elif test == DRIFT:
-            before, after = signals.means[2:, j].copy(), signals.of_blocks(8)[:, j]
-        else:
-            after, signal = signals.of_blocks(WINDOWS[CREEP] // BLOCK)[:, j], LEVEL
-            before = after - after[NOVELTY]
-            if (after[RESIDUAL] - self.learned.usual[RESIDUAL, j]) / statistic >= _ALONE:
-                signal = RESIDUAL
-        base, size = float(before[signal]), float(after[signal] - before[signal])
-        onset = self.count - WINDOWS[test]
-        return (
-            Change(j, test, signal, base, size, onset, self.count, ratio, abs(statistic)),
-            before,
-            after,
-        )
-
-    def _is_expected(self, change: Change) -> bool:
-        """Whether like conditions account for a change, by the tags that bear on this one."""
-        signals, j, test = self.signals, change.j, change.test
-        if test == UNFAMILIAR and change.signal == LEVEL and j in self.lasting:
-            return True  # a lasting state is novel again at each new load
-        if test not in (JUMP, UNFAMILIAR, SHIFT, CREEP):
-            return False
-        new = (signals.of_samples() if test < QUICK else signals.of_blocks(1))[LEVEL]
-        implied = self.memory.implied(new, j, change.onset - FEW if test != CREEP else 0)
-        return bool(np.median(np.abs(implied - new[j])) < _NEAR * abs(signals.statistics[test, j]))
-
-    def _without(self, old: Change, back: Change) -> Floats:
-        """Return the signals of a tag that has returned, with less noise than a few samples'."""
-        if back.test > UNFAMILIAR:
-            return self.signals.of_blocks(4)[:, old.j]
-        return np.asarray(self.signals.of_blocks(8, 1)[:, old.j] - old.size)
 
     def _add_upsets(self, new: list[Change]) -> Iterator[News]:
         """Tags that follow belong to the upset, unless far clearer, or sudden after a lull."""
@@ -437,10 +371,3 @@ class Changes:
         self.lasting = {entry["j"]: Change(**entry) for entry in state["lasting"]}
         self._taught, self._notices = state["taught"], state["notices"]
         revise(self.limits, self.model.limits, self.model.spread)
-
-
-def _has_returned(old: Change, new: Change, before: Floats, after: Floats) -> bool:
-    """Whether a change takes a tag most of the way back from its lasting state."""
-    if RANGE in (old.signal, new.signal) or new.test == CREEP:
-        return False
-    return bool(abs(after[old.signal] - old.base) < 0.5 * abs(before[old.signal] - old.base))

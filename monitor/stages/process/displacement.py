@@ -5,7 +5,8 @@ import numpy as np
 from monitor.core.arrays import Bools, Floats
 from monitor.methods.multivariate.diagnosis import Reference
 from monitor.methods.similarity import BLOCK, BLOCKS, CREEP, LEVEL, RANGE, RESIDUAL, SHIFT, SWING
-from monitor.methods.similarity.changes import SIGNIFICANT, Change, Changes
+from monitor.methods.similarity.changes import SIGNIFICANT, Changes
+from monitor.methods.similarity.departures import Change
 
 _FAR = 1.0  # of its spread, which a tag that does not lead must have moved
 _SLIGHT = 0.2  # of its spread, under which no creep is worth a word

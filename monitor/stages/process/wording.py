@@ -15,7 +15,8 @@ from monitor.stages.process import PROCESS, SIMILARITY
 from monitor.stages.verdicts import EVERYTHING, Finding, Verdict
 
 if TYPE_CHECKING:
-    from monitor.methods.similarity.changes import Change, Changes, News
+    from monitor.methods.similarity.changes import Changes, News
+    from monitor.methods.similarity.departures import Change
 
 RECENT = "recent"
 """What `expected_from` says of the similarity tests."""
