@@ -8,12 +8,12 @@ import numpy as np
 from benchmarks import SHARED, Figure
 from benchmarks._data import normal_runs
 from monitor.alarms.recognition import Recognition
+from monitor.alarms.resemblance import KnownFaults
 from monitor.core.samples import Samples
 from monitor.fitting import fit_model
-from monitor.known import with_fault
+from monitor.known_faults import with_fault
 from monitor.model import Model
 from monitor.pipeline import Pipeline
-from monitor.stages.known_faults import KnownFaults
 from replay.studies.tep import ONSET, PLANT, read_run
 
 TAUGHT = (1, 2, 4, 5, 6, 7, 8, 10, 11, 12, 13, 14)

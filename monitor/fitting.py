@@ -11,7 +11,7 @@ from monitor.core.errors import InputError, SettingError
 from monitor.core.samples import Samples
 from monitor.core.stored import Tree
 from monitor.core.times import iso
-from monitor.known import Fault, during, with_faults
+from monitor.known_faults import Fault, during, with_faults
 from monitor.model import Model
 from monitor.plant import Plant
 from monitor.stages.base import Detector

@@ -21,7 +21,7 @@ from connectors.readings.vocabulary import word
 from monitor.core.arrays import Ints
 from monitor.core.errors import InputError, listing
 from monitor.core.times import SECOND, UNTIMED_START
-from monitor.known import MOST_PERIODS, Fault, checked
+from monitor.known_faults import MOST_PERIODS, Fault, checked
 from monitor.plant import Plant
 
 _AROUND = "(fault|failure|event|date|time|datetime|timestamp|row|sample|at|on|utc|local)*"

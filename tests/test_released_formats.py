@@ -23,7 +23,7 @@ from monitor.core import stored
 from monitor.core.actions import Inspection
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND
-from monitor.known import faults
+from monitor.known_faults import faults
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
 from plantwatch.service.engine import Engine

@@ -13,7 +13,7 @@ from connectors.payloads.period import rounded
 from connectors.readings.vocabulary import TIME
 from monitor.core.arrays import Floats
 from monitor.core.times import SECOND
-from monitor.plant.units import amount_of
+from monitor.plant.engineering_units import amount_of
 
 Kind = Literal["measurement", "counter", "set point", "status", "serial number", "text"]
 

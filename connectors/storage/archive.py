@@ -19,7 +19,7 @@ from connectors.storage.store import Store
 from monitor.core.errors import InputError
 from monitor.core.samples import Samples
 from monitor.core.times import DAY, SECOND
-from monitor.plant.upkeep import ArchiveSettings
+from monitor.plant.archive import ArchiveSettings
 
 FOLDER = "archive"
 BATCH = 4 * 2**20  # bytes in the spool that are worth a file of their own

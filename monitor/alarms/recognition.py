@@ -7,11 +7,11 @@ from typing import cast
 import numpy as np
 
 from monitor.alarms.active import ActiveAlarms, Alarm
+from monitor.alarms.resemblance import BEFORE, LENGTHS, KnownFaults
 from monitor.core.samples import Samples
 from monitor.core.stored import Tree
 from monitor.core.times import to_nanoseconds
 from monitor.plant import Plant
-from monitor.stages.known_faults import BEFORE, LENGTHS, KnownFaults
 from monitor.stages.process import PROCESS
 
 _DOUBT = 0.02  # how far a likeness may fall short, or behind another, before its name is dropped

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from monitor.core.errors import InputError
 from monitor.plant import steam
+from monitor.plant.engineering_units import Unit, amount_of, parse_unit
 from monitor.plant.equations import RATE, Expression, Operation, evaluate, inventories, names, terms
-from monitor.plant.units import Unit, amount_of, parse_unit
 
 _STEAM_ARGUMENTS = (("pressure", "bar"), ("temperature", "°C"))
 

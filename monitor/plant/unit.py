@@ -10,12 +10,12 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from monitor.core.errors import InputError, SettingError, suggest
 from monitor.core.times import SECOND, UNTIMED_START, clock_time, format_duration
+from monitor.plant.archive import ArchiveSettings, RefitSettings
 from monitor.plant.equations import Expression, names, parse_condition, parse_equation
 from monitor.plant.inputs import InputSettings
 from monitor.plant.monitoring import AdaptationSettings, AlarmSettings
 from monitor.plant.settings import Duration, Settings
 from monitor.plant.tags import Tag
-from monitor.plant.upkeep import ArchiveSettings, RefitSettings
 
 MAX_TAGS = 20_000
 MAX_NAME = 500

@@ -17,7 +17,7 @@ from monitor.methods.balances.standing import Exposure
 from monitor.methods.balances.suspects import INSTRUMENT, Suspects
 from monitor.methods.reliability.lifetimes import YEAR, Lifetimes, failed_by
 from monitor.plant import Duration
-from monitor.stages.balancing import BalanceSettings, Balancing, Work
+from monitor.stages.balances.base import BalanceSettings, BalanceStage, PartialResult
 from monitor.stages.base import Block, Reading, Result
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ class BayesSettings(BalanceSettings):
     """Published form: the age, in periods, of an instrument that was just found sound."""
 
 
-class Bayes(Balancing[BayesSettings]):
+class Bayes(BalanceStage[BayesSettings]):
     """Weighs each meter's record against the balances, and names the one that has failed."""
 
     name = "bayes"
@@ -143,7 +143,7 @@ class Bayes(Balancing[BayesSettings]):
         self.state["now"] = int(block.times[-1])
         return super().update(block)
 
-    def advance(self, periods: "Periods", work: Work) -> int:
+    def advance(self, periods: "Periods", work: PartialResult) -> int:
         from monitor.methods.reliability.accumulated import Evidence
 
         state, suspects, meters = self.state, self.suspects, len(self.suspects.meters)

@@ -20,10 +20,10 @@ from monitor.methods.balances.standing import RELEASE, Exposure
 from monitor.methods.balances.suspects import Flag
 from monitor.methods.sampling import Method, Metric, check_size
 from monitor.plant import Plant
-from monitor.stages.accounts import Accounts
-from monitor.stages.balancing import BalanceSettings, Balancing, Work, latest
+from monitor.stages.balances.accounting import ShiftTotals
+from monitor.stages.balances.base import BalanceSettings, BalanceStage, PartialResult, latest
+from monitor.stages.balances.posteriors import Sampling
 from monitor.stages.base import Reading, Report
-from monitor.stages.posteriors import Sampling
 
 if TYPE_CHECKING:
     from monitor.methods.balances.periods import Periods
@@ -59,7 +59,7 @@ class ReconcileSettings(BalanceSettings):
     """The draws for each period's posterior."""
 
 
-class Reconcile(Balancing[ReconcileSettings]):
+class Reconcile(BalanceStage[ReconcileSettings]):
     """Weighted least squares on each period's means, with the global, nodal and measurement tests.
 
     Beside `bayes` it leaves the alarms to that stage. Alone, it flags what serial elimination
@@ -92,9 +92,9 @@ class Reconcile(Balancing[ReconcileSettings]):
         super().start()
         count = len(self.sheet.names)
         self._carry = self.noise.carry(self.common.period)
-        self._accounts = Accounts(self.sheet, self._seconds, self._averager.delays.longest)
+        self._totals = ShiftTotals(self.sheet, self._seconds, self._averager.delays.longest)
         self.state |= {
-            "accounts": self._accounts.fresh(),
+            "accounts": self._totals.fresh(),
             "indicated": [[], []],
             "latest": np.full((len(_PER_TAG), count), np.nan),
             "tests": np.full(len(_TESTS), np.nan),
@@ -106,18 +106,18 @@ class Reconcile(Balancing[ReconcileSettings]):
         return super().inspect(inspection)
 
     def restore(self, state: Tree) -> None:
-        super().restore({"accounts": self._accounts.fresh()} | state)
+        super().restore({"accounts": self._totals.fresh()} | state)
 
     def carry_over(self, state: Tree) -> None:
         super().carry_over(state)
         if "accounts" in state:
-            self.state["accounts"] = self._accounts.carried(state["accounts"])
+            self.state["accounts"] = self._totals.carried(state["accounts"])
 
     def interrupt(self) -> None:
         super().interrupt()
         self.state["accounts"]["end"] = None
 
-    def advance(self, periods: "Periods", work: Work) -> int:
+    def advance(self, periods: "Periods", work: PartialResult) -> int:
         sigmas = self.sigmas(periods)
         information = np.zeros((len(sigmas), len(self.suspects.keys)))
         if bayes := work.block.results.get("bayes"):
@@ -141,23 +141,23 @@ class Reconcile(Balancing[ReconcileSettings]):
         sigmas = np.hypot(noise, periods.accuracy)
         measured, reconciled = estimates(self._solver, periods, sigmas, distrusted, solution)
         self._publish(periods, solution, reconciled, work)
-        self._account(periods, measured, reconciled, distrusted, work)
+        self._add_to_totals(periods, measured, reconciled, distrusted, work)
         if self._sampling:
             sigmas = np.where(distrusted, np.inf, sigmas)
             self._sample(self._sampling, periods, sigmas, solution, work)
         return len(periods.ends)
 
-    def _account(
+    def _add_to_totals(
         self,
         periods: "Periods",
         measured: Estimates,
         reconciled: Estimates,
         distrusted: Bools,
-        work: Work,
+        work: PartialResult,
     ) -> None:
         if periods.shut.any():  # what reads about zero then is zero
             flowing = self.sheet.metered & ~periods.idle
-            still = periods.shut[:, None] & ~flowing & self._accounts.totalled
+            still = periods.shut[:, None] & ~flowing & self._totals.totalled
             kept = periods.shut[:, None] & flowing
             reconciled = Estimates._make(
                 np.where(still, 0.0, np.where(kept, read, found))
@@ -165,10 +165,15 @@ class Reconcile(Balancing[ReconcileSettings]):
             )
         aside = (distrusted | np.isnan(periods.readings)) & self.sheet.metered
         times, state = work.block.times[periods.ends], self.state["accounts"]
-        self._accounts.add(state, times, measured, reconciled, aside, live=work.block.live)
+        self._totals.add(state, times, measured, reconciled, aside, live=work.block.live)
 
     def _sample(
-        self, sampling: Sampling, periods: "Periods", sigmas: Floats, solution: Solution, work: Work
+        self,
+        sampling: Sampling,
+        periods: "Periods",
+        sigmas: Floats,
+        solution: Solution,
+        work: PartialResult,
     ) -> None:
         """Sample each period's posterior here, or if the block is live, leave it to the service."""
         for t, row in enumerate(periods.ends.tolist()):
@@ -225,7 +230,7 @@ class Reconcile(Balancing[ReconcileSettings]):
         return len(z), flags
 
     def _publish(
-        self, periods: "Periods", solution: Solution, reconciled: Estimates, work: Work
+        self, periods: "Periods", solution: Solution, reconciled: Estimates, work: PartialResult
     ) -> None:
         count, named = len(periods.ends), slice(len(self.sheet.names))
         limits = np.array([*map(self._limits, solution.fits), [np.nan] * 3])[solution.fit_of]
@@ -285,5 +290,5 @@ class Reconcile(Balancing[ReconcileSettings]):
             for key in ("sigma", "correlation", "offsets", "errors")
             if key in self.learned
         }
-        accounts = self._accounts.shifts(self.state["accounts"])
+        accounts = self._totals.shifts(self.state["accounts"])
         return {"tags": tags, **super().summary(), "learned": learned, "accounts": accounts}

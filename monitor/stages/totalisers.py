@@ -11,8 +11,8 @@ from monitor.core.samples import Samples
 from monitor.core.stored import Tree
 from monitor.core.times import SECOND
 from monitor.plant import Plant
+from monitor.plant.engineering_units import amount_of
 from monitor.plant.equations import inventories, names
-from monitor.plant.units import amount_of
 
 HOUR = 3600 * SECOND
 LEAP = 1000.0  # times the last rate; a count that rises faster was set by hand

@@ -19,7 +19,7 @@ from monitor.model import Model
 from monitor.plant import Plant, Settings
 from monitor.plant.conversion import mixed_units, scales_a_rate
 from monitor.plant.equations import Operation
-from monitor.stages.balancing import shared_settings
+from monitor.stages.balances.base import shared_settings
 from monitor.stages.registry import BUILT_IN, make_stages, stage_type
 
 

@@ -3,13 +3,13 @@
 from pathlib import Path
 
 from connectors.files import Table
+from monitor.alarms.resemblance import BEFORE
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND
 from monitor.fitting import fit_model
-from monitor.known import Fault, during, with_faults
+from monitor.known_faults import Fault, during, with_faults
 from monitor.model import Model
 from monitor.plant import Plant
-from monitor.stages.known_faults import BEFORE
 from monitor.stages.totalisers import Totalisers
 from plantwatch.api.arguments import PathLike
 from replay.fault_log import read_fault_log

@@ -10,7 +10,7 @@ from monitor.methods.balances.snapshot import Snapshot, least_squares
 from monitor.methods.balances.solver import UnsolvedError
 from monitor.methods.balances.suspects import Suspects
 from monitor.methods.sampling import Method
-from monitor.stages.balancing import shared_settings
+from monitor.stages.balances.base import shared_settings
 
 
 def reconcile(

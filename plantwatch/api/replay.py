@@ -8,7 +8,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from connectors.accounts import FORMATS, write_accounts
+from connectors.accounting import FORMATS, write_accounting_table
 from connectors.files import Table, open_table
 from connectors.plantfile import read_plant
 from monitor.core.actions import Inspection
@@ -18,7 +18,7 @@ from monitor.core.times import format_duration
 from monitor.model import Model
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
-from monitor.stages.accounts import accounting_table
+from monitor.stages.balances.accounting import accounting_table
 from plantwatch.api.arguments import (
     PathLike,
     Progress,
@@ -137,7 +137,7 @@ def _write_accounts(summary: dict[str, Any], plant: Plant, folder: Path) -> None
     rows = list(accounting_table(shifts, plant.timezone)) if summary["input"]["timed"] else []
     for path in (folder / f"accounts.{ending}" for ending in FORMATS):
         if rows:
-            write_accounts(rows, path)
+            write_accounting_table(rows, path)
         else:
             path.unlink(missing_ok=True)
 

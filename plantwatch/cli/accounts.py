@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from connectors.accounts import Rows, write_accounts
+from connectors.accounting import Rows, write_accounting_table
 from plantwatch.cli import terminal
 from plantwatch.cli.balances import number
 from replay.coverage import tested_share
@@ -21,7 +21,7 @@ def print_balances(result: "Replay") -> None:
 
 def print_accounts(rows: Rows, output: Path | None, *, as_json: bool) -> None:
     if output:
-        write_accounts(rows, output)
+        write_accounting_table(rows, output)
     if as_json:
         terminal.print_json({"accounts": rows})
     elif output:

@@ -21,7 +21,7 @@ from monitor.core.errors import InputError, blaming
 from monitor.core.samples import RingBuffer, Samples
 from monitor.core.stored import pack, unpack
 from monitor.core.times import SECOND, format_duration, iso
-from monitor.known import carry_faults
+from monitor.known_faults import carry_faults
 from monitor.model import Model
 from monitor.pipeline import MEMORY, Outcome, Pipeline
 from monitor.plant import Plant

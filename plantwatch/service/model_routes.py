@@ -8,7 +8,7 @@ from typing import Annotated
 from aiohttp import web
 from pydantic import Field, StrictBool, StrictInt
 
-from monitor import known
+from monitor import known_faults as known
 from monitor.core.errors import InputError
 from monitor.core.times import iso
 from plantwatch.service import past, teaching

@@ -10,13 +10,13 @@ import numpy as np
 
 from connectors.storage.history import History
 from connectors.storage.rows import OWN, tag_of, widen
-from monitor import known
+from monitor import known_faults as known
 from monitor.core.arrays import Bools, rounded
 from monitor.core.errors import InputError
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND, iso
 from monitor.fitting import fit_model
-from monitor.known import Fault
+from monitor.known_faults import Fault
 from monitor.model import Model
 from monitor.pipeline import LARGEST_BLOCK, MEMORY, Pipeline
 from monitor.plant import Plant

@@ -8,13 +8,13 @@ from datetime import date
 from aiohttp import web
 from pydantic import StrictBool
 
-from connectors.accounts import FORMATS
+from connectors.accounting import FORMATS
 from connectors.metrics import CONTENT_TYPE, exposition
 from monitor.core.actions import Action, Inspection, Verb
 from monitor.core.errors import InputError
 from monitor.core.times import iso
 from monitor.plant import Duration
-from monitor.stages.accounts import accounting_table
+from monitor.stages.balances.accounting import accounting_table
 from plantwatch.service import model_routes, views
 from plantwatch.service.answers import FLEET, THREADS, Change, answer, aside, body_of, one_unit
 from plantwatch.service.engine import Engine

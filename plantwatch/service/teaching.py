@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from connectors.storage.history import EARLIEST, History
-from monitor import known
+from monitor import known_faults as known
 from monitor.alarms.events import Event
 from monitor.core.errors import InputError, listing, suggest
 from monitor.core.samples import Samples

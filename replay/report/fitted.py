@@ -7,7 +7,7 @@ import numpy as np
 from monitor.core.arrays import Bools, Floats, Ints
 from monitor.core.samples import Samples
 from monitor.core.stored import Tree
-from monitor.known import during, faults
+from monitor.known_faults import during, faults
 from monitor.model import Model
 from monitor.pipeline import LARGEST_BLOCK, Pipeline
 from monitor.plant import Plant

@@ -6,8 +6,8 @@ from itertools import groupby
 import numpy as np
 
 from monitor.pipeline import Outcome, Pipeline
-from monitor.stages.accounts import WHOLE_DAY, accounting_table
-from monitor.stages.balancing import shared_settings
+from monitor.stages.balances.accounting import WHOLE_DAY, accounting_table
+from monitor.stages.balances.base import shared_settings
 from replay.report.charts import Json, axis, series, tag_trend
 from replay.report.thinning import Envelope
 

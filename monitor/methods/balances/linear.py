@@ -79,12 +79,12 @@ class Fit:
 
     def covariances(self, variables: Sequence[int] | Ints) -> Floats:
         """Return these columns of the reconciled values' covariance."""
-        return self.adjust(self._covary(self._fit_options(variables)))[0]
+        return self.adjust(self._covary(self._gradients(variables)))[0]
 
     def influences(self, variables: Sequence[int] | Ints) -> Floats:
         """Return a column for each variable: how its reconciled value moves with each reading."""
-        fit_options = self._fit_options(variables)
-        moves = fit_options - self.adjust(self._covary(fit_options))[1]
+        gradients = self._gradients(variables)
+        moves = gradients - self.adjust(self._covary(gradients))[1]
         return np.where(self.structure.free[:, None], 0.0, moves)
 
     def responses(self, sigmas: Floats) -> tuple[Floats, Floats, Floats]:
@@ -109,7 +109,8 @@ class Fit:
         draws = rng.normal(size=(count, len(self.sigma))).T
         return self.sigma[:, None] * (draws if self._root is None else self._root @ draws)
 
-    def _fit_options(self, variables: Sequence[int] | Ints) -> Floats:
+    def _gradients(self, variables: Sequence[int] | Ints) -> Floats:
+        """Return a column for each variable: how it follows from those that are not solved."""
         picks = np.zeros((len(self.sigma), len(variables)))
         picks[variables, np.arange(len(variables))] = 1.0
         return np.asarray(picks + self.structure.rules.T @ picks[self.structure.solved])

@@ -17,7 +17,7 @@ from connectors.storage.store import Store
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND
 from monitor.plant import Plant
-from monitor.plant.upkeep import ArchiveSettings
+from monitor.plant.archive import ArchiveSettings
 
 TAGS = ("a", "a.b", "Ünit/2")
 

@@ -95,7 +95,7 @@ def carry_faults(old: Model, new: Model) -> Model:
 
 def with_faults(model: Model, known: Sequence[Fault], samples: Samples) -> Model:
     """Return a model that knows just these faults, by whatever the samples hold of them."""
-    from monitor.stages.known_faults import BEFORE, KnownFaults
+    from monitor.alarms.resemblance import BEFORE, KnownFaults
 
     normal = np.flatnonzero(~during(known, samples.times))
     examples = []
@@ -152,7 +152,7 @@ def _label(example: Tree) -> str:
 
 
 def _example(model: Model, fault: Fault, samples: Samples, before: Samples | None) -> Tree:
-    from monitor.stages.known_faults import BEFORE, Normal
+    from monitor.alarms.resemblance import BEFORE, Normal
 
     if not model.learned["modes"]:
         raise InputError("This unit has no process stage, so it cannot know faults.")

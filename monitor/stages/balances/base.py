@@ -20,10 +20,10 @@ from monitor.methods.balances.standing import Exposure, exposure
 from monitor.methods.balances.suspects import INSTRUMENT, Flag, Suspects, without
 from monitor.plant import Duration, Plant, Settings
 from monitor.plant.equations import names
+from monitor.stages.balances.coverage import UNTESTED, Coverage
+from monitor.stages.balances.wording import Suspect, condition, explain
 from monitor.stages.base import Block, Report, Result, Stage
-from monitor.stages.coverage import UNTESTED, Coverage
 from monitor.stages.delays import CHATTER_HOLD
-from monitor.stages.flags import Suspect, condition, explain
 from monitor.stages.history import History
 from monitor.stages.verdicts import Finding, Verdict
 
@@ -65,7 +65,7 @@ def shared_settings(plant: Plant, own: str = "reconcile") -> BalanceSettings:
 
 
 @dataclass
-class Work:
+class PartialResult:
     """What a stage has made of a block so far."""
 
     block: Block
@@ -85,7 +85,7 @@ class _Everything:
 B = TypeVar("B", bound=BalanceSettings)
 
 
-class Balancing(Stage[B]):
+class BalanceStage(Stage[B]):
     """Tests the balances once a period, and fills its columns in the period's last row."""
 
     name: str
@@ -188,7 +188,9 @@ class Balancing(Stage[B]):
         periods = self._averager.take(self.state["averages"], block.times, block.values)
         if periods is None:
             return Result(shared=distrusted)
-        work = Work(block, np.full((len(self.quantities), len(block.times)), np.nan), distrusted)
+        work = PartialResult(
+            block, np.full((len(self.quantities), len(block.times)), np.nan), distrusted
+        )
         done = 0
         while done < len(periods.ends):
             count = int(np.append(periods.anew[done + 1 : done + self._ahead], True).argmax()) + 1
@@ -197,7 +199,7 @@ class Balancing(Stage[B]):
         return Result(columns, work.verdicts, work.reports, work.distrusted)
 
     @abstractmethod
-    def advance(self, periods: "Periods", work: Work) -> int:
+    def advance(self, periods: "Periods", work: PartialResult) -> int:
         """Take periods up to one that changes the flags, and return how many."""
 
     def sigmas(self, periods: "Periods", *, lasting: bool = False) -> Floats:
@@ -226,7 +228,7 @@ class Balancing(Stage[B]):
         solution: Solution,
         information: Floats,
         flags: list[Flag],
-        work: Work,
+        work: PartialResult,
         distrusted: Bools | None = None,
     ) -> None:
         """Count these periods and give a verdict on each. The last of them brings these flags."""
@@ -262,7 +264,7 @@ class Balancing(Stage[B]):
                 work.verdicts.append(Verdict(row, blind, _Everything()))
 
     def _overdue(
-        self, periods: "Periods", solution: Solution, work: Work, distrusted: Bools | None
+        self, periods: "Periods", solution: Solution, work: PartialResult, distrusted: Bools | None
     ) -> dict[int, Bools]:
         """Return the balances that have gone untested for too long, in the periods with any."""
         sheet, count = self.sheet, len(periods.ends)

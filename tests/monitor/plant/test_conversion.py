@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from monitor.core.errors import InputError
+from monitor.plant.engineering_units import parse_unit
 from monitor.plant.steam import enthalpy
-from monitor.plant.units import parse_unit
 from tests.monitor.methods.balances.plants import reconciled
 
 

@@ -7,12 +7,12 @@ import openpyxl
 import pytest
 
 import plantwatch
-from connectors.accounts import as_csv, as_workbook
+from connectors.accounting import as_csv, as_workbook
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND, to_nanoseconds
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
-from monitor.stages.accounts import accounting_table
+from monitor.stages.balances.accounting import accounting_table
 from tests.conftest import ROOT
 
 ZONE = "Europe/Berlin"

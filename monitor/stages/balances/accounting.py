@@ -31,7 +31,7 @@ COLUMNS = (
 _SUMS = 9  # four each of the measured and the reconciled values, and the time set aside
 
 
-class Accounts:
+class ShiftTotals:
     """Adds periods up. One that spans a change of shift is shared out by time."""
 
     def __init__(self, sheet: "Flowsheet", seconds: float, delay: float) -> None:

@@ -6,7 +6,7 @@ from monitor.core.errors import InputError
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND
 from monitor.fitting import fit_model
-from monitor.known import MOST_EXAMPLES, Fault, carry_faults, faults, with_fault
+from monitor.known_faults import MOST_EXAMPLES, Fault, carry_faults, faults, with_fault
 from monitor.model import Model
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from monitor.core.errors import InputError
-from monitor.stages.accounts import COLUMNS, WHOLE_DAY
+from monitor.stages.balances.accounting import COLUMNS, WHOLE_DAY
 
 Rows = Sequence[Mapping[str, Any]]
 
@@ -79,11 +79,11 @@ FORMATS = {
 }
 
 
-def write_accounts(rows: Rows, path: Path) -> None:
+def write_accounting_table(rows: Rows, path: Path) -> None:
     """Write in the format that the file's name ends in."""
     if (ending := path.suffix.lower().removeprefix(".")) not in FORMATS:
         raise InputError(f"{path}: Name a file that ends in .csv or .xlsx.")
     try:
         path.write_bytes(FORMATS[ending][0](rows))
     except OSError as error:
-        raise InputError(f"{path}: Cannot write the accounts: {error.strerror}.") from None
+        raise InputError(f"{path}: Cannot write the table: {error.strerror}.") from None

@@ -1,0 +1,1 @@
+"""What the balance stages, `reconcile` and `bayes`, share and are made of."""
