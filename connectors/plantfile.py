@@ -102,7 +102,7 @@ def _with_streams(path: Path, table: dict[str, Any]) -> tuple[dict[str, Any], tu
     tags, balances = table.get("tags", {}), table.get("balances", {})
     if not (isinstance(table.get("streams"), str) and type(tags) is type(balances) is dict):
         return table, ()
-    from connectors.files.streams import read_streams  # loads pyarrow
+    from connectors.files.stream_table import read_streams  # loads pyarrow
 
     reading = Plant.parse({"input": table.get("input", {})}).input
     found = read_streams(path.parent / Path(table["streams"]).expanduser(), reading.encoding)

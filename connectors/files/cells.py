@@ -24,12 +24,12 @@ def is_text(column: pa.Array) -> bool:
     return bool(pa.types.is_string(column.type))
 
 
-def flags(mask: pa.Array) -> Bools:
+def as_bools(mask: pa.Array) -> Bools:
     return np.asarray(mask.to_numpy(zero_copy_only=False), bool)
 
 
 def blanks(column: pa.Array) -> Bools:
-    return flags(
+    return as_bools(
         pc.equal(pc.utf8_trim_whitespace(column), "") if is_text(column) else column.is_null()
     )
 
@@ -52,7 +52,7 @@ def to_numbers(
         with suppress(pa.ArrowInvalid):
             return column.cast(pa.float64()).to_numpy(), {}
     column = pc.utf8_trim_whitespace(column)
-    plain = flags(pc.match_substring_regex(column, _PLAIN[decimal])) & (not states)
+    plain = as_bools(pc.match_substring_regex(column, _PLAIN[decimal])) & (not states)
     values = np.full(len(column), np.nan)
     digits = pc.replace_substring(column.filter(plain), ",", ".")
     values[plain] = digits.cast(pa.float64()).to_numpy()
@@ -88,7 +88,7 @@ class CellKinds:
         if pa.types.is_timestamp(column.type):
             self.times += len(column) - column.null_count
             return
-        if is_text(column) and (iso := flags(pc.match_substring_regex(column, _ISO))).all():
+        if is_text(column) and (iso := as_bools(pc.match_substring_regex(column, _ISO))).all():
             self.times += len(iso)  # the usual case, told quickly
             return
         values, words = to_numbers(column, "point")
@@ -121,5 +121,5 @@ def decimal_votes(column: pa.Array) -> tuple[Counter[DecimalMark], int | None]:
         point, comma = parse_number(text, "point"), parse_number(text, "comma")
         if (point is None) != (comma is None):
             votes["comma" if point is None else "point"] += 1
-    doubtful = flags(pc.and_(either, pc.match_substring(column, ",")))
+    doubtful = as_bools(pc.and_(either, pc.match_substring(column, ",")))
     return votes, int(doubtful.argmax()) if doubtful.any() else None

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from connectors.files.counts import RowCounts
+from connectors.files.disk_sort import DiskSort
 from connectors.files.reader import Rows
 from connectors.files.sheet import Sheet
-from connectors.files.spill import Spill
-from connectors.files.zones import Zone
+from connectors.files.times.zones import Zone
 from monitor.core.arrays import Ints
 from monitor.core.times import SECOND
 from monitor.stages.operation import GAP
@@ -76,23 +76,23 @@ def in_time_order(
 
 
 def _sorted(blocks: Iterable[Rows], way: str, zone: Zone) -> Iterator[Rows]:
-    spill: Spill | None = None
+    sort: DiskSort | None = None
     for rows in blocks:
-        if spill is None:
+        if sort is None:
             fields = [(name, "i8") for name in ("place", "time", "local", "line")]
-            spill = Spill(np.dtype([*fields, ("values", "f8", rows.values.shape[1:])]), "place")
-        records = np.empty(len(rows.times), spill.dtype)
+            sort = DiskSort(np.dtype([*fields, ("values", "f8", rows.values.shape[1:])]), "place")
+        records = np.empty(len(rows.times), sort.dtype)
         if way == "backward":
-            records["place"] = -np.arange(spill.count, spill.count + len(records))
+            records["place"] = -np.arange(sort.count, sort.count + len(records))
             records["time"], records["local"] = rows.times, rows.local
         else:
             records["place"] = records["time"] = zone.to_utc(rows.times, rows.local)
             records["local"] = False
         records["line"], records["values"] = rows.lines, rows.values
-        spill.add(records)
+        sort.add(records)
     done = 0
-    for window in spill.windows() if spill else ():
-        share = (done := done + len(window)) / (spill.count if spill else 1)
+    for window in sort.windows() if sort else ():
+        share = (done := done + len(window)) / (sort.count if sort else 1)
         times, values, lines = (window[name].copy() for name in ("time", "values", "line"))
         yield Rows(times, window["local"] > 0, values, lines, share)
 

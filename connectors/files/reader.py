@@ -13,23 +13,24 @@ import pyarrow.compute as pc
 from connectors.files import terms
 from connectors.files.cells import (
     CellKinds,
+    as_bools,
     blanks,
     decimal_votes,
     distinct,
-    flags,
     is_text,
     to_numbers,
 )
-from connectors.files.clocks import NO_TIME, TimeColumn
-from connectors.files.columns import Series, known_names
 from connectors.files.counts import RowCounts
-from connectors.files.dates import Dates
-from connectors.files.formats import open_sheet
-from connectors.files.heading import kind
-from connectors.files.layout import find_layout
-from connectors.files.quality import Qualities, codes_of
+from connectors.files.formats.heading import kind
+from connectors.files.formats.opening import open_sheet
+from connectors.files.layout.columns import Series
+from connectors.files.layout.finding import find_layout
+from connectors.files.layout.quality import Qualities, codes_of
 from connectors.files.sheet import Batch, Sheet
-from connectors.files.timing import find_times
+from connectors.files.terms import known_names
+from connectors.files.times.column import NO_TIME, TimeColumn
+from connectors.files.times.date_order import AmbiguousDates
+from connectors.files.times.finding import find_times
 from connectors.readings.values import HUGE
 from monitor.core.arrays import Bools, Floats, Ints
 from monitor.core.errors import InputError
@@ -61,7 +62,7 @@ def filled(batches: Iterator[Batch], sheet: Sheet, row_counts: RowCounts) -> Ite
         heading = np.full(len(empty), sheet.named and all(map(is_text, batch.columns)))
         for name, column in zip(sheet.names, batch.columns, strict=True):
             if name and heading.any():
-                heading &= flags(pc.equal(pc.utf8_trim_whitespace(column), name))
+                heading &= as_bools(pc.equal(pc.utf8_trim_whitespace(column), name))
         row_counts.skip("empty", empty.sum())
         row_counts.skip("heading", (heading & ~empty).sum())
         if (keep := ~(empty | heading)).any():
@@ -103,7 +104,9 @@ class Reader:
         times = find_times(self.sheet, head, cell_kinds, self.plant, self._known)
         self.layout = find_layout(self.sheet, head, cell_kinds, times, self.plant)
         used = self.layout.times
-        self.dates = Dates(self.sheet, head, used, [time for time in times if time not in used])
+        self.dates = AmbiguousDates(
+            self.sheet, head, used, [time for time in times if time not in used]
+        )
 
     def _survey(self, batches: Iterator[Batch], cell_kinds: list[CellKinds]) -> None:
         """Read on while a column has shown no value, or a date or a number could be two things.
@@ -131,7 +134,7 @@ class Reader:
                 cell_kinds[column].add(batch.columns[column])
             blank = [column for column in blank if not cell_kinds[column].numbers]
             for column in lone:
-                other = flags(
+                other = as_bools(
                     pc.not_equal(batch.columns[column], self.head.columns[column][0]).fill_null(
                         False
                     )
@@ -292,7 +295,7 @@ class Reader:
     def _without_totals(self, batch: Batch, row_counts: RowCounts) -> Batch:
         if not is_text(first := batch.columns[0]):
             return batch
-        totals = flags(pc.match_substring_regex(first, f"{_TOTALS}|^```", ignore_case=True))
+        totals = as_bools(pc.match_substring_regex(first, f"{_TOTALS}|^```", ignore_case=True))
         row_counts.skip("total", totals.sum(), self.sheet.place(batch.lines[totals.argmax()]))
         return batch[~totals] if totals.any() else batch
 

@@ -22,7 +22,9 @@ from connectors.readings.values import parse_number
 from monitor.core.arrays import Bools, Ints
 from monitor.core.errors import InputError
 from monitor.plant.inputs import DecimalMark
+from monitor.plant.unit import MAX_TAGS
 
+MAX_COLUMNS = 4 * MAX_TAGS  # a tag may bring a time, a quality and an empty column
 BLOCK_ROWS = 16_384
 BLOCK_CELLS = 2**21
 

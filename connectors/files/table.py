@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from connectors.files.clocks import COUNTS, TimeColumn
-from connectors.files.columns import Series
 from connectors.files.counts import RowCounts
+from connectors.files.layout.columns import Series
 from connectors.files.ordering import direction, in_time_order, usual_period
 from connectors.files.reader import Reader
-from connectors.files.separate import Separate
 from connectors.files.sheet import BLOCK_ROWS
-from connectors.files.zones import Zone
+from connectors.files.times.column import COUNTS, TimeColumn
+from connectors.files.times.zones import Zone
+from connectors.files.ungridded import Ungridded
 from connectors.readings.timestamps import LATEST
 from connectors.readings.vocabulary import plain
 from monitor.core.errors import InputError, listing, suggest
@@ -26,19 +26,10 @@ from monitor.core.times import SECOND, UNTIMED_START, format_duration, iso
 from monitor.plant import Plant
 from monitor.plant.unit import MAX_NAME, MAX_TAGS
 
-_SUFFIXES: tuple[str, ...] = (
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".dat",
-    ".parquet",
-    ".xlsx",
-    ".jsonl",
-    ".ndjson",
-    ".gz",
-)
-_SUFFIXES += (".xls", ".xlsm", ".lvm")
-
+_SUFFIXES = (
+    ".csv", ".tsv", ".txt", ".dat", ".lvm", ".parquet", ".xlsx", ".xlsm", ".xls", ".jsonl",
+    ".ndjson", ".gz",
+)  # fmt: skip
 _LEFT_OUT = {
     "Left out for want of numbers: {}.": ("it holds text", "it is empty"),
     "Left out as no measurement: {}. A plant file that names one makes it a tag.": (
@@ -64,7 +55,7 @@ class Table:
         self._ignored = set(map(plain, plant.input.ignore))
         self._rows = 0
         self._span: list[int] = []
-        self._separate: Separate | None = None
+        self._ungridded: Ungridded | None = None
         self.progress = 0.0
         """The share that `blocks` has read."""
         self.left_out = {n: why for r in readers for n, why in r.layout.left_out.items()}
@@ -81,10 +72,10 @@ class Table:
         apart = self.timed and any(not names & sets[0] for names in sets if names and sets[0])
         self.layout = next((r.layout.kind for r in readers if r.layout.kind != "wide"), "wide")
         if self.layout != "wide" or apart:
-            self._separate = separate = Separate(self._readers, self._spelling)
-            self.tags, self.units = separate.tags, separate.units
-            self.left_out |= separate.left_out
-            self.period = plant.sample_period or (separate.period() if self.tags else None)
+            self._ungridded = ungridded = Ungridded(self._readers, self._spelling)
+            self.tags, self.units = ungridded.tags, ungridded.units
+            self.left_out |= ungridded.left_out
+            self.period = plant.sample_period or (ungridded.period() if self.tags else None)
         else:
             series = [one for reader in readers for one in reader.layout.series]
             self.tags = tuple(dict.fromkeys(one.name for one in series))
@@ -174,8 +165,8 @@ class Table:
         if not self.measured:
             reasons = listing((f"{name!r:.40} ({why})" for name, why in self.left_out.items()), 4)
             hint = f" Left out: {reasons}." if reasons else ""
-            if self._separate:
-                hint += "".join(f" {note}" for note in self._separate.row_counts.notes())
+            if self._ungridded:
+                hint += "".join(f" {note}" for note in self._ungridded.row_counts.notes())
             raise InputError(f"{path}: It has no column of numbers.{hint}")
         if len(self.tags) > MAX_TAGS:
             raise InputError(f"{path}: It has {len(self.tags):,} tags; the most is {MAX_TAGS:,}.")
@@ -210,9 +201,9 @@ class Table:
 
     def blocks(self) -> Iterator[Samples]:
         """Read the samples from the start."""
-        self._row_counts = deepcopy(self._separate.row_counts) if self._separate else RowCounts()
+        self._row_counts = deepcopy(self._ungridded.row_counts) if self._ungridded else RowCounts()
         self._rows, self._span = 0, []
-        for block in self._assembled(self._separate) if self._separate else self._wide():
+        for block in self._assembled(self._ungridded) if self._ungridded else self._wide():
             parts = -(-len(block) // BLOCK_ROWS)
             for part in range(parts):
                 samples = block[part * len(block) // parts : (part + 1) * len(block) // parts]
@@ -221,16 +212,16 @@ class Table:
                 yield samples
         self.progress = 1.0
         unread = self._row_counts.skipped["unreadable_time"]
-        read = self._separate.count if self._separate else self._rows
+        read = self._ungridded.count if self._ungridded else self._rows
         if not self._rows or unread > max(read, 10):
             cause = " ".join(self._row_counts.notes())
             raise InputError(
                 f"{self._readers[0].sheet.path}: Too little of it is readable. {cause}"
             )
 
-    def _assembled(self, separate: Separate) -> Iterator[Samples]:
-        for block in separate.samples(self.period or 1.0, self._row_counts):
-            self.progress = separate.progress
+    def _assembled(self, ungridded: Ungridded) -> Iterator[Samples]:
+        for block in ungridded.samples(self.period or 1.0, self._row_counts):
+            self.progress = ungridded.progress
             yield block
 
     def _wide(self) -> Iterator[Samples]:
@@ -272,7 +263,7 @@ class Table:
     def summary(self) -> dict[str, Any]:
         """Return JSON about what `blocks` has read, with sentences for the user in "notes"."""
         notes = self._notes + self._row_counts.notes()
-        if self._separate and self.period and not self._plant.sample_period:
+        if self._ungridded and self.period and not self._plant.sample_period:
             notes.append(
                 f"Put the readings on a grid of {format_duration(self.period)}. "
                 "The plant file's sample_period sets another."

@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from connectors.readings import vocabulary
+from monitor.core.samples import fold
+from monitor.plant import Plant
 
 
 @lru_cache(maxsize=4096)
@@ -36,6 +38,12 @@ def named(names: Sequence[str], choices: Sequence[str]) -> list[int]:
     """Return the columns that bear one of these names, the likeliest first."""
     found = [(choices.index(term(n)), c) for c, n in enumerate(names) if term(n) in choices]
     return [column for _, column in sorted(found)]
+
+
+def known_names(plant: Plant) -> dict[str, str]:
+    """Return the plant's tags by their names and aliases, folded."""
+    aliases = {fold(alias): name for name, tag in plant.tags.items() for alias in tag.aliases}
+    return aliases | {fold(name): name for name in plant.tags}
 
 
 def _terms(text: str, shared: Sequence[str] = ()) -> tuple[str, ...]:

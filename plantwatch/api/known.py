@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from connectors.files import Table
+from connectors.files.fault_log import read_fault_log
 from monitor.alarms.resemblance import BEFORE
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND
@@ -12,7 +13,6 @@ from monitor.model import Model
 from monitor.plant import Plant
 from monitor.stages.totalisers import Totalisers
 from plantwatch.api.arguments import PathLike
-from replay.fault_log import read_fault_log
 
 
 def fit_knowing(plant: Plant, samples: Samples, log: PathLike, table: Table | None) -> Model:

@@ -10,6 +10,7 @@ from typing import Any
 
 from connectors.accounting import FORMATS, write_accounting_table
 from connectors.files import Table, open_table
+from connectors.files.inspections import read_inspections
 from connectors.plantfile import read_plant
 from monitor.core.actions import Inspection
 from monitor.core.errors import InputError, blaming, listing, suggest
@@ -28,7 +29,6 @@ from plantwatch.api.arguments import (
     data_paths,
     with_reading,
 )
-from replay.inspections import read_inspections
 from replay.outputs import Tally, recording, write_summary
 from replay.playback import play
 from replay.scoring import Scorer

@@ -1,6 +1,7 @@
 import pytest
 
-from connectors.files import decoding, spill
+from connectors.files import disk_sort
+from connectors.files.formats import decoding
 from tests.connectors.files.reading import Read
 
 
@@ -21,5 +22,5 @@ def read(tmp_path_factory):
 def small_chunks(monkeypatch):
     monkeypatch.setattr(decoding, "_FIRST_CHUNK", 900)
     monkeypatch.setattr(decoding, "_CHUNK", 300)
-    monkeypatch.setattr(spill, "RUN_BYTES", 640)
-    monkeypatch.setattr(spill, "_MARKS", 8)
+    monkeypatch.setattr(disk_sort, "RUN_BYTES", 640)
+    monkeypatch.setattr(disk_sort, "_MARKS", 8)

@@ -7,7 +7,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from connectors.files import spill
+from connectors.files import disk_sort
 from monitor.core.errors import InputError
 from tests.connectors.files.reading import at, lines
 
@@ -154,7 +154,7 @@ def test_a_flickering_word_does_not_make_a_wide_table_long(read):
 
 
 def test_a_key_that_turns_out_to_be_free_text_is_dropped(read, small_chunks, monkeypatch):
-    monkeypatch.setattr("connectors.files.separate._MOST_SOURCES", 20)
+    monkeypatch.setattr("connectors.files.ungridded._MOST_SOURCES", 20)
     rows = [f"{at(n)},F,{n},{'x' if n < 40 else f'x{n}'}" for n in range(99)]
     assert read(lines("time,tag,value,extra", *rows)).rows == [[n] for n in range(99)]
 
@@ -268,10 +268,10 @@ def test_sorting_on_disk_changes_nothing(read, monkeypatch, seed):
     content = lines("tag,time,value", *(random.permutation(rows) if seed % 2 else rows))
     keys = {"sample_period": 10, "tags": {"C": {"max_age": 60}} if seed > 1 else {}}
     whole = read(content, **keys)
-    monkeypatch.setattr("connectors.files.decoding._FIRST_CHUNK", 2000)
-    monkeypatch.setattr("connectors.files.decoding._CHUNK", 500)
-    monkeypatch.setattr(spill, "RUN_BYTES", 1600)
-    monkeypatch.setattr(spill, "_MARKS", 8)
+    monkeypatch.setattr("connectors.files.formats.decoding._FIRST_CHUNK", 2000)
+    monkeypatch.setattr("connectors.files.formats.decoding._CHUNK", 500)
+    monkeypatch.setattr(disk_sort, "RUN_BYTES", 1600)
+    monkeypatch.setattr(disk_sort, "_MARKS", 8)
     monkeypatch.setattr("connectors.readings.assembler.find_phase", lambda *_: 0)
     parts = read(content, **keys)
     assert (parts.seconds, parts.rows) == (whole.seconds, whole.rows)

@@ -14,8 +14,8 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from connectors.files.counts import RowCounts, place
-from connectors.files.decoding import SheetOfText, Text
-from connectors.files.heading import HEAD_ROWS, find_heading, kind
+from connectors.files.formats.decoding import SheetOfText, Text
+from connectors.files.formats.heading import HEAD_ROWS, find_heading, kind
 from connectors.files.sheet import Batch, Row
 from monitor.core.errors import InputError
 from monitor.plant.inputs import DecimalMark

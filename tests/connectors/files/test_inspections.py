@@ -1,10 +1,10 @@
 import pytest
 
+from connectors.files.inspections import read_inspections
 from monitor.core.actions import Inspection
 from monitor.core.errors import InputError
 from monitor.core.times import SECOND
 from monitor.plant import Plant
-from replay.inspections import read_inspections
 
 PLANT = Plant.parse({"timezone": "Europe/Oslo", "tags": {"F1": {}, "Kühler": {}}})
 NOON = 1_741_863_600 * SECOND  # 2025-03-13 in Oslo

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from connectors.files import terms
-from connectors.files.spill import Records
+from connectors.files.disk_sort import Records
 from connectors.readings.vocabulary import plain
 from monitor.core.arrays import Ints
 

@@ -8,16 +8,16 @@ import numpy as np
 
 from connectors.files import terms
 from connectors.files.cells import blanks, distinct, to_numbers
-from connectors.files.clocks import TimeColumn
-from connectors.files.columns import Series
 from connectors.files.counts import RowCounts
-from connectors.files.keys import Source, name_sources
+from connectors.files.disk_sort import DiskSort, Records
+from connectors.files.layout.columns import Series
+from connectors.files.layout.keys import Source, name_sources
+from connectors.files.layout.quality import codes_of
 from connectors.files.ordering import round_period, usual_period
-from connectors.files.quality import codes_of
 from connectors.files.reader import Reader
 from connectors.files.sheet import Batch
-from connectors.files.spill import Records, Spill
-from connectors.files.zones import Zone
+from connectors.files.times.column import TimeColumn
+from connectors.files.times.zones import Zone
 from connectors.readings.assembler import Assembler, Readings
 from connectors.readings.values import is_state_word
 from connectors.readings.vocabulary import plain
@@ -36,7 +36,7 @@ class _TooManySourcesError(Exception):
     """A column that seemed a key has a new cell in almost every row."""
 
 
-class Separate:
+class Ungridded:
     """All the readings of some files. They may come in any order, so they are sorted on disk."""
 
     def __init__(self, readers: Sequence[Reader], naming: Callable[[str], str | None]) -> None:
@@ -46,12 +46,12 @@ class Separate:
         self.progress = 0.0
         while not self._read_all():
             pass
-        self.count = self._spill.count
+        self.count = self._sorted.count
         self._name(naming)
 
     def _read_all(self) -> bool:
         self.row_counts = RowCounts()
-        self._spill = Spill(_READING, "time")
+        self._sorted = DiskSort(_READING, "time")
         self._sources: dict[Source, int] = {}
         self._units: dict[int, str] = {}
         self._causes: defaultdict[int, Counter[str]] = defaultdict(Counter)
@@ -99,7 +99,7 @@ class Separate:
                 for series in group if len(times) else ():
                     records, kept = self._records(number, reader, batch, series, utc)
                     self._tally(records[kept], times[kept], latest)
-                    self._spill.add(records[kept & ~repeated])
+                    self._sorted.add(records[kept & ~repeated])
                     if repeated.any():
                         twice.append(records[kept & repeated])
         if twice:
@@ -108,7 +108,7 @@ class Separate:
             records = records.take(np.argsort(way * np.arange(len(way))))
             local = np.ones(len(way), bool)
             records["time"] = zone.to_utc(records["time"], local, records["source"])
-            self._spill.add(records)
+            self._sorted.add(records)
 
     def _tally(self, records: Records, times: Ints, latest: Ints) -> None:
         order = records["source"].argsort(kind="stable")
@@ -205,7 +205,7 @@ class Separate:
         sources, plant = list(self._sources), self._readers[0].plant
         counts, valued = self._tallies[:2, : len(sources)]
         known = {plain(n) for name, tag in plant.tags.items() for n in (name, *tag.aliases)}
-        names = name_sources(sources, counts, self._spill.windows, known)
+        names = name_sources(sources, counts, self._sorted.windows, known)
         members: dict[str, list[int]] = defaultdict(list)
         for number, (source, name) in enumerate(zip(sources, names, strict=True)):
             if naming(source.name) is not None and (tag := naming(name)) is not None:
@@ -234,8 +234,8 @@ class Separate:
     def _readings(self, row_counts: RowCounts) -> Iterator[Readings]:
         """Yield the readings in the order of time, with one for a tag at any time."""
         done = 0
-        for window in self._spill.windows():
-            self.progress = (done := done + len(window)) / self._spill.count
+        for window in self._sorted.windows():
+            self.progress = (done := done + len(window)) / self._sorted.count
             columns, times, values = (
                 self._columns[window["source"]],
                 window["time"],

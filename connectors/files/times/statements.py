@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from connectors.files import terms
 from connectors.files.sheet import Row
-from connectors.files.zones import parse_zone
+from connectors.files.times.zones import parse_zone
 from connectors.readings.timestamps import is_time, split_time
 from monitor.core.errors import InputError
 from monitor.core.times import parse_duration

@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from connectors.files.cells import distinct, is_text
-from connectors.files.clocks import NO_TIME, TimeColumn
 from connectors.files.sheet import Batch, Sheet
-from connectors.files.statements import stated_orders, stated_times
+from connectors.files.times.column import NO_TIME, TimeColumn
+from connectors.files.times.statements import stated_orders, stated_times
 from connectors.readings.timestamps import DAY, ORDERS, parse_date, split_time, weekdays
 from monitor.core.arrays import Ints
 from monitor.core.errors import InputError
@@ -23,7 +23,7 @@ _OPEN_DATE = r"(?:^|[^0-9:./ -]|(?:^|[^.]) )(?P<date>[0-9]{1,2}[-/.] ?[0-9]{1,2}
 _ROWS = 200
 
 
-class Dates:
+class AmbiguousDates:
     """A file's dates that are all numbers and do not start with the year."""
 
     def __init__(

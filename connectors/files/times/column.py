@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from connectors.files.cells import blanks, distinct, is_text, to_numbers
 from connectors.files.sheet import Batch
-from connectors.files.zones import parse_zone
+from connectors.files.times.zones import parse_zone
 from connectors.readings.timestamps import (
     DAY,
     LATEST,

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from connectors.files import terms
-from connectors.files.clocks import (
+from connectors.files.sheet import Batch
+from connectors.files.terms import term
+from connectors.files.times.column import (
     NO_TIME,
     TimeColumn,
 )
-from connectors.files.sheet import Batch
-from connectors.files.terms import term
 from connectors.readings.timestamps import (
     DAY,
     ORDERS,
@@ -19,10 +19,12 @@ from connectors.readings.timestamps import (
 from monitor.core.arrays import Ints
 from monitor.core.samples import fold
 
-PEEK = 500
+FIRST_ROWS = 500
 
 
-def peek(time: TimeColumn, head: Batch, count: int = PEEK, *, whole: bool = False) -> Ints:
+def first_times(
+    time: TimeColumn, head: Batch, count: int = FIRST_ROWS, *, whole: bool = False
+) -> Ints:
     """Return the first rows' times, in whichever order of day and month reads most of them.
 
     Unreadable ones are left out, unless the result is to be `whole`.
@@ -36,9 +38,9 @@ def peek(time: TimeColumn, head: Batch, count: int = PEEK, *, whole: bool = Fals
     return np.where(best == NO_TIME, 0, best) if whole else best[best != NO_TIME]
 
 
-def is_idle(time: TimeColumn, head: Batch) -> bool:
+def is_coarse(time: TimeColumn, head: Batch) -> bool:
     """Whether a column is too coarse to be the rows' clock, as the date of a calibration is."""
-    times = peek(time, head)
+    times = first_times(time, head)
     different = len(np.unique(times))
     if different < len(times) and not (times % DAY).any() and not time.relative:
         return True
@@ -47,13 +49,13 @@ def is_idle(time: TimeColumn, head: Batch) -> bool:
 
 def best_time(times: Sequence[TimeColumn], head: Batch, wanted: str | None = None) -> TimeColumn:
     def rank(time: TimeColumn) -> tuple[bool, ...]:
-        read = peek(time, head)
+        read = first_times(time, head)
         steps = np.diff(read)
         return (
             fold(time.name) != fold(wanted or "\0"),
-            is_idle(time, head),
+            is_coarse(time, head),
             time.relative,
-            2 * len(read) < min(len(head.lines), PEEK),
+            2 * len(read) < min(len(head.lines), FIRST_ROWS),
             term(time.name) not in (*terms.TIME, "") or "server" in term(time.name),
             bool(min((steps < 0).sum(), (steps > 0).sum()) > len(steps) / 4),
             "utc" not in time.name.lower(),

@@ -5,12 +5,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from connectors.files import quality, terms
+from connectors.files import terms
 from connectors.files.cells import distinct, first_numbers, to_numbers
-from connectors.files.choice import best_time, peek
-from connectors.files.clocks import TimeColumn
-from connectors.files.columns import Columns, Layout, Series
+from connectors.files.layout import quality
+from connectors.files.layout.columns import Columns, Layout, Series
 from connectors.files.terms import named, term
+from connectors.files.times.column import TimeColumn
+from connectors.files.times.ranking import best_time, first_times
 from monitor.core.arrays import Ints
 from monitor.core.errors import InputError
 from monitor.core.samples import fold
@@ -108,7 +109,7 @@ class _Long:
         return self._by_device(time, keys, numeric) if keys and not time.relative else None
 
     def _repeat(self, time: TimeColumn) -> bool:
-        times = peek(time, self._table.head)
+        times = first_times(time, self._table.head)
         return len(np.unique(times)) <= 0.6 * len(times)
 
     def _separates(self, column: int, time: TimeColumn) -> bool:
@@ -123,7 +124,7 @@ class _Long:
             column not in self._texts and not table.is_whole(column)
         ):
             return False
-        times = peek(time, table.head, len(codes), whole=True)
+        times = first_times(time, table.head, len(codes), whole=True)
         order = np.argsort(times, kind="stable")
         changes, steps = np.diff(codes[order]) != 0, np.diff(times[order])
         fewer = len(codes) - np.bincount(codes).max()

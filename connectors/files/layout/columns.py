@@ -8,19 +8,11 @@ import numpy as np
 
 from connectors.files import terms
 from connectors.files.cells import CellKinds, first_numbers
-from connectors.files.clocks import TimeColumn
 from connectors.files.sheet import Batch, Sheet
 from connectors.files.terms import term
-from monitor.core.samples import fold
-from monitor.plant import Plant
+from connectors.files.times.column import TimeColumn
 
 _COUNTER = re.compile(f"({'|'.join(terms.NUMBERING)})+\\d?")
-
-
-def known_names(plant: Plant) -> dict[str, str]:
-    """Return the plant's tags by their names and aliases, folded."""
-    aliases = {fold(alias): name for name, tag in plant.tags.items() for alias in tag.aliases}
-    return aliases | {fold(name): name for name in plant.tags}
 
 
 @dataclass

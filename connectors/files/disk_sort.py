@@ -17,7 +17,7 @@ RUN_BYTES = 2**22
 _MARKS = 512  # in each run
 
 
-class Spill:
+class DiskSort:
     """Records in sorted runs in a temporary file, which come back in the order of one field.
 
     Records that are equal in that field keep the order in which they were added.

@@ -5,14 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from connectors.files import quality, terms
+from connectors.files import terms
 from connectors.files.cells import CellKinds, blanks, first_numbers
-from connectors.files.choice import best_time, is_idle
-from connectors.files.clocks import TimeColumn
-from connectors.files.columns import Columns, Layout, Series, known_names
-from connectors.files.long import find_long
+from connectors.files.layout import quality
+from connectors.files.layout.columns import Columns, Layout, Series
+from connectors.files.layout.long import find_long
 from connectors.files.sheet import Batch, Sheet
-from connectors.files.terms import term
+from connectors.files.terms import known_names, term
+from connectors.files.times.column import TimeColumn
+from connectors.files.times.ranking import best_time, is_coarse
 from monitor.core.samples import fold
 from monitor.plant import Plant
 
@@ -137,7 +138,7 @@ def _owners(series: Sequence[Series], times: list[TimeColumn], table: Columns) -
         return owners
     if any(_OTHER_TIME.fullmatch(word) for rest in rests for word in rest):
         return []
-    if any(is_idle(time, table.head) for time in owned):
+    if any(is_coarse(time, table.head) for time in owned):
         return []
     sizes = {len(names) for names in owned.values()}
     alone = blanks(table.head.columns[owners[0].column]) & ~blanks(

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from connectors.files.fault_log import read_fault_log
 from monitor.core.errors import InputError
 from monitor.core.times import iso
 from monitor.plant import Plant
-from replay.fault_log import read_fault_log
 
 OSLO = Plant(timezone="Europe/Oslo")
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from connectors.files.decoding import Text
+from connectors.files.formats.decoding import Text
 from monitor.core.errors import InputError, SettingError, listing
 from monitor.core.samples import fold
 from monitor.plant import Tag

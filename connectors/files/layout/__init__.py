@@ -1,0 +1,1 @@
+"""What the other columns are: tags, their qualities, or the keys of a long table."""
