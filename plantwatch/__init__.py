@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from monitor.stages.verdicts import Delays as Delays
     from monitor.stages.verdicts import Finding as Finding
     from monitor.stages.verdicts import Verdict as Verdict
-    from plantwatch.api.aids import aids as aids
     from plantwatch.api.check import check as check
     from plantwatch.api.control import Control as Control
     from plantwatch.api.convert import convert as convert
@@ -29,6 +28,7 @@ if TYPE_CHECKING:
     from plantwatch.api.fit import fit as fit
     from plantwatch.api.history import history as history
     from plantwatch.api.init import init as init
+    from plantwatch.api.interpretation import aids as aids
     from plantwatch.api.monitor import Monitor as Monitor
     from plantwatch.api.monitor import load_model as load_model
     from plantwatch.api.posterior import sample_posterior as sample_posterior
@@ -57,7 +57,7 @@ _MODULES = {
     "plantwatch.api.history": "history",
     "plantwatch.api.init": "init",
     "plantwatch.api.convert": "convert",
-    "plantwatch.api.aids": "aids",
+    "plantwatch.api.interpretation": "aids",
     "plantwatch.api.replay": "Replay replay",
     "plantwatch.api.fit": "fit",
     "plantwatch.api.posterior": "sample_posterior",

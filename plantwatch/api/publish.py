@@ -3,7 +3,6 @@
 import asyncio
 import json
 import math
-import os
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -20,7 +19,7 @@ from monitor.core.errors import InputError, blaming
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND, iso
 from monitor.stages.registry import make_stages
-from plantwatch.api.arguments import PathLike, Progress, with_reading
+from plantwatch.api.arguments import PathLike, Progress, chosen_blocks, data_paths, with_reading
 from replay.selection import Selection
 
 GROUP = 500  # messages that may be unconfirmed
@@ -50,21 +49,18 @@ def publish(
     broker = Broker.of(file.mqtt, file.path)
     with blaming(file.path):
         unit = with_reading(file.plant, reading)
-        paths = [data] if isinstance(data, str | os.PathLike) else data
-        table = open_table(list(map(Path, paths)), unit)
+        table = open_table(data_paths(data), unit)
         optional = {tag for stage in make_stages(unit).values() for tag in stage.optional_tags}
     selection = Selection.parse(rows, since, until, unit.timezone)
 
     def blocks() -> Iterator[Samples]:
         shift = None
-        for _, block in selection.apply(table.blocks(), timed=table.timed):
+        for _, block in chosen_blocks(table, selection, progress):
             if shift is None:
                 shift = time.time_ns() // 1000 * 1000 - int(block.times[0]) if now else 0
             yield replace(block, times=block.times + shift).select(
                 unit.inputs or table.measured, optional
             )
-            if progress:
-                progress(table.progress)
 
     return run_loop(play_into(broker, samples_topic(broker, topic), blocks(), speed))
 

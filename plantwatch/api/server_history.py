@@ -100,9 +100,7 @@ def server_history(
         plant,
         samples,
         {
-            "files": [
-                "the OPC UA server's history"
-            ],  # a model is passed around, and names no server
+            "files": ["the OPC UA server's history"],  # a model is passed around, so no address
             "layout": "history",
             "left_out": {},
             "rows": len(whole),

@@ -10,7 +10,6 @@ from monitor.core.times import SECOND
 from monitor.pipeline import Outcome, Pipeline
 from monitor.stages.operation import GAP
 from replay import sentences
-from replay.coverage import tested_share
 from replay.report import document
 from replay.report.calendar import Calendar
 from replay.report.charts import Json, axis, moment, score_trend, series, tag_trend, trend
@@ -164,7 +163,7 @@ class ReplayReport:
         for category, lead in (("drift", "Drift"), ("instrument", "Instrument"), ("leak", "Leak")):
             if subjects := found.subjects(category):
                 yield f"{lead} alarms pointed to {listing(map(label, subjects), 3)}."
-        yield from tested_share(summary)
+        yield from sentences.tested_share(summary)
         if held := found.kinds["lapsed"]:
             yield f"{counted(held, 'further alarm')} came and went while held back in a flood."
         for tag in self._soft:

@@ -7,8 +7,8 @@ import typer
 
 from monitor.core.errors import InputError, listing
 from plantwatch.cli import options, terminal
-from plantwatch.cli.balances import causes, number
-from plantwatch.cli.sources import print_live
+from plantwatch.cli.output.balances import causes, number
+from plantwatch.cli.output.sources import print_live
 
 MOST_ROWS, MOST_GROUPS = 60, 15
 

@@ -32,10 +32,10 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Learn normal operation from history."""
-    from plantwatch.api.aids import aids
     from plantwatch.api.fit import fit
-    from plantwatch.cli.aids import print_aids
-    from plantwatch.cli.summaries import print_fit
+    from plantwatch.api.interpretation import aids
+    from plantwatch.cli.output.interpretation import print_aids
+    from plantwatch.cli.output.summaries import print_fit
 
     with terminal.progress("Fitting") as moved:
         model = fit(

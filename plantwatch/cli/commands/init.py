@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from plantwatch.cli import options, terminal
-from plantwatch.cli.sources import print_discovery
+from plantwatch.cli.output.sources import print_discovery
 
 _MOST_ROWS = 20
 

@@ -7,7 +7,7 @@ import typer
 
 from monitor.core.errors import InputError, listing
 from plantwatch.cli import options, terminal
-from plantwatch.cli.balances import causes, number
+from plantwatch.cli.output.balances import causes, number
 
 
 def _sampling(*names: str, help: str) -> Any:  # noqa: A002 - typer's name for it

@@ -47,8 +47,7 @@ def command(
     """Run the monitor over history, as it would have run live."""
     from plantwatch.api.replay import replay
     from plantwatch.api.replay_many import replay_many
-    from plantwatch.cli.accounts import print_balances
-    from plantwatch.cli.summaries import print_replay, print_replays
+    from plantwatch.cli.output.summaries import print_replay, print_replays
 
     plants = plants or []
     given: dict[str, Any] = period | {"reading": reading, "labels": labels}
@@ -70,7 +69,6 @@ def command(
         terminal.print_json(result.summary)
         return
     print_replay(result)
-    print_balances(result)
     if plants:
         terminal.suggest_next("watch the unit live", "run", plants[0])
     else:

@@ -23,7 +23,7 @@ def command(
 ) -> None:
     """Run the Tennessee Eastman benchmark: the published methods, and the defaults."""
     from plantwatch.api.tep import tep
-    from plantwatch.cli.summaries import print_tep
+    from plantwatch.cli.output.summaries import print_tep
 
     with terminal.progress("Tennessee Eastman") as moved:
         result = tep(folder, normal=normal or (), source=source, report=report, progress=moved)

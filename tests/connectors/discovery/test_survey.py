@@ -8,7 +8,7 @@ from connectors.plantfile import read_plant
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND
 from monitor.plant import Plant
-from plantwatch.api.proposal import Proposal
+from plantwatch.api.init.proposal import Proposal
 from tests.connectors.payloads.gateways import FORMATS, encoded
 
 START = 1_700_000_000 * SECOND

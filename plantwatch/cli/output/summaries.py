@@ -7,8 +7,8 @@ from pathlib import Path
 
 from plantwatch.api.replay import Replay
 from plantwatch.cli import terminal
-from plantwatch.cli.balances import number
-from plantwatch.cli.soft_sensors import print_soft_sensors
+from plantwatch.cli.output.balances import number
+from plantwatch.cli.output.soft_sensors import print_soft_sensors
 from replay import sentences
 from replay.sentences import Summary, counted, local, percent
 
@@ -89,6 +89,9 @@ def print_replay(result: Replay) -> None:
     _print_remarks(summary)
     advice = f" Open {result.report} in a browser to see why." if result.report else ""
     terminal.say(f"\nThe results are in {result.folder}.{advice}")
+    _say(sentences.tested_share(summary))
+    if (path := result.folder / "accounts.xlsx").exists():
+        terminal.say(f"The totals of each day are in {path} and {path.with_suffix('.csv').name}.")
 
 
 def print_replays(results: Sequence[Replay], output: Path) -> None:

@@ -1,4 +1,4 @@
-"""Aids for reading an alarm: the tags that tell most and least, worked out from a model."""
+"""`aids`: the tags of a model that tell most and least, and those that move together."""
 
 from collections.abc import Sequence
 from typing import Any

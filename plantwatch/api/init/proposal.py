@@ -12,7 +12,7 @@ from connectors.discovery.signals import Kind, Signal
 from connectors.payloads.names import loose
 from monitor.core.times import SECOND
 from monitor.plant import Plant
-from plantwatch.api.plant_text import BALANCES, duration, key, toml
+from plantwatch.api.init.plant_text import BALANCES, duration, key, toml
 
 _SECTIONS: dict[Kind, tuple[str, dict[str, bool]]] = {
     "measurement": ("Measurements, each with the span of the values that were seen.", {}),

@@ -8,8 +8,8 @@ from monitor.core.times import SECOND
 from monitor.fitting import fit_model
 from monitor.methods.latent.interpretation import principal_variables, simplify
 from monitor.plant import Plant
-from plantwatch.api.aids import aids
-from plantwatch.cli.aids import print_aids
+from plantwatch.api.interpretation import aids
+from plantwatch.cli.output.interpretation import print_aids
 
 FLOWS, HEATS = [f"F{i}" for i in range(6)], [f"T{i}" for i in range(3)]
 

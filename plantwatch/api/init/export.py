@@ -1,7 +1,7 @@
-"""`init`: a commented plant file from an export, a broker or an OPC UA server."""
+"""`init` from an export."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,41 +11,23 @@ from connectors.files import Table
 from connectors.readings.vocabulary import word
 from monitor.core.errors import InputError
 from monitor.plant import Plant
-from plantwatch.api import plant_text
-from plantwatch.api.arguments import PathLike, Progress, address_in, listening_time, with_reading
+from plantwatch.api.arguments import PathLike, Progress
 from plantwatch.api.convert import all_blocks, open_source
-from plantwatch.api.plant_text import duration, key, toml
+from plantwatch.api.init import plant_text
+from plantwatch.api.init.plant_text import duration, key, toml
 
 _NUMBERINGS = re.compile(r"(batch|lot|run|campaign|order)(id|no|nr|number)?")
 
 
-def init(
+def from_export(
     data: PathLike | Sequence[PathLike],
+    target: Path,
+    unit: Plant,
+    progress: Progress | None,
     *,
-    output: PathLike,
-    overwrite: bool = False,
-    reading: Mapping[str, Any] | None = None,
-    progress: Progress | None = None,
-    connection: Mapping[str, Any] | None = None,
-    listen_for: str | float | None = None,
-    split: bool = False,
+    force: bool,
 ) -> dict[str, Any]:
-    """Write a commented plant file with the tags and period of the data, and return a summary.
-
-    In place of files, `data` may be the URL of a broker or an OPC UA server, which is watched for
-    the time `listen_for`. `connection` then holds further keys of [mqtt] or [opcua], and `split`
-    writes a plant file for each device.
-    """
-    target = Path(output)
-    unit = with_reading(Plant(name=target.stem or "unit"), reading)
-    given = {name: value for name, value in (connection or {}).items() if value}
-    if url := address_in(data):
-        from plantwatch.api.discover import discover
-
-        seconds = listening_time(listen_for)
-        return discover(url, target, unit, given, seconds, progress, split=split, force=overwrite)
-    if given or split or listen_for is not None:
-        raise InputError("Options for a broker or a server need its address, in place of files.")
+    """Write the plant file, and return a summary."""
     table = open_source(data, unit, target)
     low, high = np.full((2, len(table.measured)), np.nan)
     whole = np.ones(len(table.measured), bool)
@@ -66,7 +48,7 @@ def init(
     if not spans:
         raise InputError(f"{table.summary()['files'][0]}: None of its tags has a value.")
     text = "\n".join(_plant_file(unit, table, spans, left_out)) + "\n"
-    if not overwrite:
+    if not force:
         plant_text.refuse_to_replace(target, text)
     plant_text.write(target, text)
     found = {"tags": list(spans), "left_out": left_out, "units": table.units, "ranges": spans}

@@ -6,7 +6,7 @@ from pyarrow import parquet
 
 from plantwatch.api.fit import fit
 from plantwatch.api.replay import replay
-from plantwatch.cli.soft_sensors import print_soft_sensors
+from plantwatch.cli.output.soft_sensors import print_soft_sensors
 from tests.conftest import ROOT
 
 

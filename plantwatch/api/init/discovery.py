@@ -20,9 +20,9 @@ from monitor.core.errors import InputError, listing
 from monitor.core.times import format_duration
 from monitor.plant import Plant
 from monitor.plant.unit import MAX_TAGS
-from plantwatch.api import plant_text
 from plantwatch.api.arguments import Progress
-from plantwatch.api.proposal import Proposal
+from plantwatch.api.init import plant_text
+from plantwatch.api.init.proposal import Proposal
 
 Json = dict[str, Any]
 
@@ -58,7 +58,7 @@ def discover(
     if scheme == SCHEME:
         whole = _browse(table, target, plant, seconds or 10.0, progress)
     else:
-        whole = _overhear(table, target, plant, seconds or 30.0, progress)
+        whole = _listen(table, target, plant, seconds or 30.0, progress)
     if not whole.tags:
         reasons = listing([f"{tag} ({why})" for tag, why in whole.left_out.items()], 5)
         raise InputError(f"{url}: Nothing there is a measurement. It has {reasons}.")
@@ -84,7 +84,7 @@ def _from_beside(target: Path, file: str | os.PathLike[str]) -> str:
     return (path.relative_to(folder) if path.is_relative_to(folder) else path).as_posix()
 
 
-def _overhear(
+def _listen(
     table: Json, target: Path, plant: Plant, seconds: float, progress: Progress | None
 ) -> Proposal:
     table = table | {"topics": list(table.get("topics") or ["#"])}

@@ -1,0 +1,1 @@
+"""The commands' results, as tables and sentences for a terminal."""
