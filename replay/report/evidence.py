@@ -81,7 +81,8 @@ def _from_the_model(
         departures = (window.values[:until, j] - expected[:until, j])[-plant.alarms.on_delay :]
         if plant.adaptation and said.get(tag) is not None and not np.isnan(departures).all():
             expected[:, j] += np.nanmean(departures) - said[tag]  # the means have moved on since
-        found[tag] = expected[:, j], None if plant.adaptation else expectation.usual(j)
+        usual = None if plant.adaptation else expectation.usual(j, window.values[:until])
+        found[tag] = expected[:, j], usual
     return found
 
 

@@ -1,7 +1,8 @@
 """What a process model expects of each tag, to be drawn beside what was measured."""
 
 from collections import defaultdict
-from copy import copy
+from copy import copy, deepcopy
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
 _USUAL = 3  # standard deviations
 _FURTHEST = 6  # standard deviations from normal within which relations are believed
+_LARGEST = 1e12  # beside a larger reading, an offset is lost in rounding
 _BEFORE = 100  # samples
 
 
@@ -26,6 +28,9 @@ class Expectation:
         """How far each column may depart suddenly from what similarity expects."""
         self._model = model.reference
         self._detectors = [copy(detector) for detector in model.detectors.values()]
+        self._accepted, self._width = copy(model.accepted), len(model.plant.inputs)
+        if self._accepted:
+            self._accepted.state = deepcopy(self._accepted.state)
 
     def values(self, measured: Floats, basis: str | None, onset: int | None = None) -> Floats:
         """Return what was expected in the view that an alarm's `expected_from` names, or NaN.
@@ -34,6 +39,8 @@ class Expectation:
         No relation is known to hold far from normal, so a reading that is far out explains no other
         tag, and nothing is expected to be that far out.
         """
+        offsets = self._offsets(measured)
+        measured = measured - offsets
         if self._similarity and (basis == "recent" or not self._fixed) and len(measured):
             stop = max(onset or len(measured) // 2, 1)
             before, relations = slice(max(stop - _BEFORE, 0), stop), self._similarity.changes.model
@@ -41,15 +48,36 @@ class Expectation:
             earlier = measured[before, columns]
             unknown = np.isnan(earlier).all(axis=0)
             centre = np.nanmedian(np.where(unknown, relations.centre, earlier), axis=0)
-            tamed = _tamed(measured, columns, centre, scale, regression)
-            expected = self._similarity.expected(tamed, before)
+            plausible = _plausible(measured, columns, centre, scale, regression)
+            expected = self._similarity.expected(plausible, before)
         else:
             columns, centre, scale, precision, _ = self._model
-            tamed = _tamed(measured, columns, centre, scale, precision)
-            expected = np.where(np.isnan(measured), np.nan, self._against_reference(tamed, basis))
+            plausible = _plausible(measured, columns, centre, scale, precision)
+            expected = np.where(
+                np.isnan(measured), np.nan, self._against_reference(plausible, basis)
+            )
         reach = _FURTHEST * scale
         expected[:, columns] = np.clip(expected[:, columns], centre - reach, centre + reach)
-        return expected
+        return expected + offsets
+
+    def _offsets(self, measured: Floats) -> Floats:
+        """Return how far each row's accepted operating point is from the fitted one."""
+        if not (self._accepted and len(measured)):
+            return np.zeros(measured.shape)
+        readings = np.where(np.abs(measured) < _LARGEST, measured, np.nan)
+        offsets = readings - self._accepted.as_fitted(readings)
+        unknown = np.isnan(offsets)
+        usual = np.nanmedian(np.where(unknown.all(axis=0), 0.0, offsets), axis=0)
+        return np.where(unknown, usual, offsets)
+
+    @cached_property
+    def _present_offsets(self) -> Floats:
+        """Those of the moving mean by which the pipeline tells where the plant is."""
+        row, model = np.zeros((1, self._width)), self._model
+        if self._accepted:
+            row[0, model.columns] = model.mean + self._accepted.state["smoothed"] * model.scale
+            row -= self._accepted.take(row)[0]
+        return np.asarray(row[0])
 
     def _against_reference(self, measured: Floats, basis: str | None) -> Floats:
         from monitor.methods.multivariate.diagnosis import (  # loads numba
@@ -66,15 +94,22 @@ class Expectation:
         expected[:, view.columns] = measured[:, view.columns] - view.sizes
         return expected
 
-    def usual(self, column: int) -> list[float] | None:
-        """Return the range that a tag keeps to in normal operation, if it is modelled."""
+    def usual(self, column: int, measured: Floats | None = None) -> list[float] | None:
+        """Return the range that a tag keeps to in normal operation, if it is modelled.
+
+        That is at the operating point where the `measured` rows end, or else at the present one.
+        """
         model = self._model
+        offsets = self._present_offsets if measured is None else self._offsets(measured)[-1]
         for j in np.flatnonzero(model.columns == column) if self._fixed else ():
-            return [float(model.mean[j] + side * _USUAL * model.scale[j]) for side in (-1, 1)]
+            centre = model.mean[j] + offsets[column]
+            return [float(centre + side * _USUAL * model.scale[j]) for side in (-1, 1)]
         return None
 
 
-def _tamed(measured: Floats, columns: Ints, centre: Floats, scale: Floats, ties: Floats) -> Floats:
+def _plausible(
+    measured: Floats, columns: Ints, centre: Floats, scale: Floats, ties: Floats
+) -> Floats:
     """Replace readings that are missing or far out by what the others imply.
 
     Column j of `ties` turns a scaled row into tag j's error given the others, or a multiple of it.
@@ -90,6 +125,6 @@ def _tamed(measured: Floats, columns: Ints, centre: Floats, scale: Floats, ties:
         lost = np.flatnonzero(wild[rows[0]])
         implied = np.linalg.solve(ties[np.ix_(lost, lost)].T, -(scaled[rows] @ ties[:, lost]).T).T
         scaled[np.ix_(np.array(rows), lost)] = np.clip(implied, -_FURTHEST, _FURTHEST)
-    tamed = measured.copy()
-    tamed[:, columns] = np.where(wild, centre + scaled * scale, measured[:, columns])
-    return tamed
+    plausible = measured.copy()
+    plausible[:, columns] = np.where(wild, centre + scaled * scale, measured[:, columns])
+    return plausible

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks._data import synthetic, write_parquet
+from monitor.accepting import accept
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND, iso
 from monitor.fitting import fit_model
@@ -37,6 +38,26 @@ def test_one_wild_reading_does_not_move_what_is_expected(data, wild):
     before, spread = expectation.values(values, None), values.std(axis=0)
     values[200:220, 1] = wild
     assert np.nanmax(np.abs(expectation.values(values, None) - before) / spread) < 3
+
+
+@pytest.mark.parametrize("basis", [None, "mean", "recent"])
+def test_what_is_expected_moves_to_an_accepted_operating_point(basis):
+    def moved(seed):
+        samples = synthetic(6, 1000, seed)
+        samples.values[:, 2] += 20 * spread
+        return samples
+
+    history = synthetic(6, 3000, 1)
+    spread = history.values[:, 2].std()
+    model = accept(fit_model(Plant(sample_period=1), history), moved(1))
+    pipeline, samples = Pipeline(model.plant, model), moved(1)
+    pipeline.update(samples)
+    expectation = Expectation(pipeline.process.model, pipeline.process.similarity)
+    both = np.vstack([history.values[:600], samples.values[:200]])
+    assert np.abs(expectation.values(both, basis) - both)[:, 2].max() < 5 * spread
+    for rows, level in ((None, samples.values), (history.values, history.values)):
+        low, high = expectation.usual(2, rows)
+        assert low < level[:, 2].mean() < high
 
 
 def test_years_open_with_a_calendar_in_local_days(tmp_path, look):  # noqa: F811
