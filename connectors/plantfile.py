@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -49,8 +50,6 @@ class PlantFile:
     """Kept apart from the plant, so that it never reaches a model, which people pass around."""
     ends: tuple[str, ...] = ()
     """The nodes of its stream table that have no balance."""
-    empty: bool = False
-    """Whether it sets nothing at all."""
     opcua: OpcUaSettings | None = None
     webhook: WebhookSettings | None = None
 
@@ -79,22 +78,32 @@ class PlantFile:
 
 def read_plant(path: Path) -> PlantFile:
     """Read and validate a plant file, its stages' settings included."""
-    text = _decode(path, _read(path, "plant file", MAX_BYTES))
-    try:
-        table = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        hint = _toml_hint(text, error)
-        raise InputError(f"{path}: It is not valid TOML: {error}. {hint}") from None
-    except RecursionError:
-        raise InputError(f"{path}: Its tables or lists are nested too deeply.") from None
-    empty = not table
+    table = _read_table(path)
     with blaming(path):
         table, ends = _with_streams(path, {"name": path.stem} | table)
         whole = PlantFileSettings.parse(table)
         plant = Plant.parse({key: table[key] for key in table if key in Plant.model_fields})
         plant = with_components(plant, whole.components) if whole.components else plant
         make_stages(plant)
-    return PlantFile(path, plant, whole.mqtt, ends, empty, whole.opcua, whole.webhook)
+    return PlantFile(path, plant, whole.mqtt, ends, whole.opcua, whole.webhook)
+
+
+def is_empty(path: Path) -> bool:
+    """Whether a plant file sets nothing at all, as after a failed save."""
+    with suppress(InputError):
+        return path.is_file() and not _read_table(path)
+    return False
+
+
+def _read_table(path: Path) -> dict[str, Any]:
+    text = _decode(path, _read(path, "plant file", MAX_BYTES))
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = _toml_hint(text, error)
+        raise InputError(f"{path}: It is not valid TOML: {error}. {hint}") from None
+    except RecursionError:
+        raise InputError(f"{path}: Its tables or lists are nested too deeply.") from None
 
 
 def _with_streams(path: Path, table: dict[str, Any]) -> tuple[dict[str, Any], tuple[str, ...]]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import create_model
 
-from connectors.plantfile import PlantFile, PlantFileSettings, read_model, read_plant
+from connectors.plantfile import PlantFile, PlantFileSettings, is_empty, read_model, read_plant
 from monitor.core.errors import InputError, blaming, listing
 from monitor.core.stored import Tree
 from monitor.methods.balances import gross
@@ -34,7 +34,7 @@ def check(
     With `live`, also listen to its sources for that long, and say what is taken and what is not.
     """
     file = read_plant(Path(plant))
-    if file.empty:
+    if is_empty(file.path):
         raise InputError(
             f"{file.path}: It is empty: it sets nothing. `plantwatch init` writes one from data."
         )

@@ -8,6 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
+from plantwatch.cli import terminal
+
 Command = Callable[..., None]
 
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
@@ -67,6 +69,15 @@ def reading(
         "decimal": decimal,
         "encoding": encoding,
     }
+
+
+def warn_if_empty(*plants: Path | None) -> None:
+    """Only `check` and `run` refuse an empty plant file: scripts may pass one for the defaults."""
+    from connectors.plantfile import is_empty
+
+    for plant in plants:
+        if plant and is_empty(plant):
+            terminal.warn(f"{plant} is empty: it sets nothing, so the defaults apply.")
 
 
 def shared(**groups: Callable[..., object]) -> Callable[[Command], Command]:

@@ -22,6 +22,7 @@ def command(
     """Write an export as it was understood: the time, then a column for each tag."""
     from plantwatch.api.convert import convert
 
+    options.warn_if_empty(plant)
     with terminal.progress("Converting") as moved:
         summary = convert(data, plant, output=output, reading=reading, progress=moved)
     if as_json:

@@ -37,6 +37,7 @@ def command(
     from plantwatch.cli.output.interpretation import print_aids
     from plantwatch.cli.output.summaries import print_fit
 
+    options.warn_if_empty(plant)
     with terminal.progress("Fitting") as moved:
         model = fit(
             data,

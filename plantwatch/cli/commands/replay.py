@@ -50,6 +50,7 @@ def command(
     from plantwatch.cli.output.summaries import print_replay, print_replays
 
     plants = plants or []
+    options.warn_if_empty(*plants)
     given: dict[str, Any] = period | {"reading": reading, "labels": labels}
     given |= {"inspections": inspections, "report": report, "output": output}
     if each or scheduler or len(plants) > 1:

@@ -94,6 +94,13 @@ def test_bad_input_exits_with_2_and_writes_nothing(cli, files, tmp_path, argumen
     assert not (tmp_path / "out").exists()
 
 
+def test_an_empty_plant_file_gives_the_defaults_and_a_warning(cli, files, tmp_path):
+    (plant := tmp_path / "plant.toml").write_text("# to do\n")
+    data, model = [files / "normal.csv", "--rows", ":300", "-c", plant], tmp_path / "m.model"
+    for command in (["fit", "-o", model], ["replay", "-m", model, "-o", tmp_path, "--no-report"]):
+        assert "plant.toml is empty" in cli(*command, *data).stderr
+
+
 def test_help_loads_no_numerical_library():
     command = [sys.executable, "-X", "importtime", "-m", "plantwatch", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
