@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
-from connectors.discovery.signals import Signal
+from connectors.discovery.signals import MOST_VALUES, Signal
 from connectors.payloads import Message
 from connectors.payloads.clock import Clock
 from connectors.payloads.documents import Document, load
@@ -21,8 +21,6 @@ from connectors.readings.values import HUGE, parse_number, parse_value
 from connectors.readings.vocabulary import UNIT, VALUE, word
 from monitor.plant import Plant
 from monitor.plant.unit import MAX_NAME, MAX_TAGS
-
-MOST_VALUES = 500  # that are kept of a signal
 
 _PARTS = (*VALUE, "pv", "sp", "op", "cv", "out", "state", "status", "mode")
 """Last levels of a topic that say nothing without the level before."""

@@ -17,6 +17,7 @@ from monitor.plant.engineering_units import amount_of
 
 Kind = Literal["measurement", "counter", "set point", "status", "serial number", "text"]
 
+MOST_VALUES = 500  # that are kept of a signal
 FEWEST_RISES = 15  # which chance gives one tag in 30,000
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from asyncua import Client, ua
 
-from connectors.discovery.signals import Signal
+from connectors.discovery.signals import MOST_VALUES, Signal
 from connectors.opcua.history import EARLIEST, History
 from connectors.opcua.nodes import (
     DESCRIBING,
@@ -28,7 +28,6 @@ from connectors.readings.values import parse_number
 from monitor.core.times import SECOND
 
 MOST_WATCHED = 2000  # variables, so as not to burden a controller
-MOST_VALUES = 500
 
 _PARTS = ("value", "pv", "sp", "op", "cv", "out", "actualvalue", "processvalue")
 _CHOICES = ("EnumStrings", "EnumValues", "TrueState")
@@ -51,8 +50,7 @@ async def describe(client: Client, root: str | None) -> list[Signal]:
     for one, tag, value, note in zip(variables, _names(variables), values, notes, strict=True):
         device = one.path[: -2 if one.path[-1].lower() in _PARTS else -1]
         signal = Signal(spaces.text(one.node), one.name, ".".join(device), tag, held=True)
-        number, text = content(value), getattr(content(note), "Text", "") or ""
-        number = parse_number(number, "point") or number if isinstance(number, str) else number
+        number, text = _as_number(content(value)), getattr(content(note), "Text", "") or ""
         if isinstance(number, int | float):
             signal.values.append(float(number))
         elif number is not None:
@@ -65,6 +63,16 @@ async def describe(client: Client, root: str | None) -> list[Signal]:
         signal.range = next(((s.Low, s.High) for s in spans if isinstance(s, ua.Range)), None)
         signals.append(signal)
     return signals
+
+
+def _as_number(value: Any) -> Any:
+    """Some servers give numbers as text.
+
+    >>> _as_number("0"), _as_number("2.5"), _as_number("A")
+    (0.0, 2.5, 'A')
+    """
+    number = parse_number(value, "point") if isinstance(value, str) else None
+    return value if number is None else number
 
 
 def _names(variables: Sequence[Variable]) -> list[str]:
