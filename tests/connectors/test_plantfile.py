@@ -20,6 +20,9 @@ GOOD = 'sample_period = "3min"\n[tags]\nT1 = { unit = "°C" }\n'
         ('[tags]\nF1 = {}\n[balances]\nm = "F1 = F11"', "balances.m: Unknown tag 'F11'. Did you"),
         ('when = "feed"', "when: Expected a comparison"),
         ('mode = "grad"\n[tags]\ngrade = {}', "mode: Unknown tag 'grad'. Did you mean 'grade'?"),
+        ('[archive]\nkeep_free = "10%"', "archive.keep_free: '10%' is not a size."),
+        ('[archive]\nkeep_free = "1,5GB"', "archive.keep_free: '1,5GB' is not a size."),
+        ('[archive]\nmax_size = "5kB"', "archive.max_size: It should be greater than"),
         ("false_alarm_rate = 5", "false_alarm_rate: It should be less than 0.5"),
         (
             "name =\xa01",
