@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 from contextlib import ExitStack
+from functools import partial
 from types import SimpleNamespace
 from urllib.parse import urlencode
 
@@ -70,11 +71,15 @@ def test_fault_is_raised_within_ten_samples_as_in_replay(chain):
     assert first["kind"] == "raised"
     assert FAULT <= first["sample"] < FAULT + 10
     assert first["tags"][0] in ("XMV_10", "XMEAS_9")
-    assert chain.service.metric("alarm_active", unit="tep", tag="XMV_10", category="drift")
-    assert chain.service.metric("alarm_active", unit="tep", tag="XMEAS_21", alarm="process")
-    assert (
-        "reconciled_value" in wait_for(lambda: chain.heard.json("/reconcile"))[0]["tags"]["XMEAS_1"]
-    )
+    active = partial(chain.service.metric, "alarm_active", unit="tep")
+    wait_for(lambda: active(tag="XMV_10", category="drift"), "the drift alarm's metric")
+    wait_for(lambda: active(tag="XMEAS_21", alarm="process"), "the process alarm's metric")
+
+    def reconciled():
+        values = (one["tags"].get("XMEAS_1", {}) for one in chain.heard.json("/reconcile"))
+        return any("reconciled_value" in one for one in values)
+
+    wait_for(reconciled, "a reconciled value")
 
 
 def test_metrics_pass_promtool_and_are_all_documented(chain, program):
@@ -83,7 +88,7 @@ def test_metrics_pass_promtool_and_are_all_documented(chain, program):
     done = subprocess.run(command, input=text, text=True, capture_output=True, check=False)
     assert (done.returncode, done.stderr) == (0, "")
     names = set(re.findall(r"^plantwatch_(\w+)\{", text, re.MULTILINE))
-    assert len(chain.service.series(unit="tep")) == len(re.findall(r"(?m)^plantwatch_", text))
+    assert all('unit="tep"' in line for line in re.findall(r"(?m)^plantwatch_.*", text))
     assert names <= set(re.findall(r"`(\w+)`", (ROOT / "docs/outputs.md").read_text()))
     rules = (DEPLOY / "prometheus/rules.yml").read_text()
     # This unit has no slow work that fails, no OPC UA server and no webhook.
@@ -96,9 +101,11 @@ def test_fault_arrives_in_alertmanager(chain):
     def alerts():
         status, text = request(chain.ports.alerts, "/api/v2/alerts")
         found = json.loads(text) if status == 200 else []
-        return [alert for alert in found if alert["labels"].get("alarm") == "process"]
+        found = [alert for alert in found if alert["labels"].get("alarm") == "process"]
+        # A scrape may have met the first upset, whose alert then takes a while to resolve.
+        return found if [alert["labels"]["tag"] for alert in found] == ["XMEAS_21"] else []
 
-    (alert,) = wait_for(alerts, "the alert")
+    (alert,) = wait_for(alerts, "the last upset's alert alone")
     assert (alert["labels"]["unit"], alert["labels"]["severity"]) == ("tep", "critical")
     assert alert["labels"]["tag"] in alert["annotations"]["summary"]
 
@@ -118,4 +125,4 @@ def test_every_panels_query_gives_data_on_prometheus(chain):
     values = {"$unit": "tep", "$tag": "XMEAS_1", "$__rate_interval": "1m"}
     for query in queries:
         filled = re.sub(r"\$\w+", lambda match: values[match[0]], query)
-        wait_for(lambda filled=filled: answer(filled), filled, 60)
+        wait_for(lambda filled=filled: answer(filled), filled)

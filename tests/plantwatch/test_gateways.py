@@ -48,10 +48,13 @@ def test_each_format_gives_the_events_of_the_file_through_mosquitto(program, tmp
             Client(broker.port) as sender,
         ):
             for gateway in FORMATS:
-                for topic, payload in gateway(faulty):
-                    sender.publish(
-                        topic.replace("plant", gateway.__name__, topic[0] == "p"), [payload]
-                    )
+                # All at once: a pause of `max_delay` within a sample would finish it early.
+                sent = [
+                    sender.send(topic.replace("plant", gateway.__name__, topic[0] == "p"), body, 1)
+                    for topic, body in list(gateway(faulty))
+                ]
+                for message in sent:
+                    message.wait_for_publish(120)
 
             def events(name):
                 return essence(event for event in heard.events() if event["unit"] == name)
