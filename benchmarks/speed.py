@@ -12,7 +12,7 @@ from benchmarks import Figure, best_times
 from benchmarks._data import measured, synthetic, write_parquet
 from monitor.core.arrays import Floats
 from monitor.fitting import fit_model
-from monitor.methods.multivariate.cpc import Window, slide
+from monitor.methods.multivariate.cpc import Window, sliding
 from monitor.methods.multivariate.pca import Projection, project
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
@@ -45,6 +45,7 @@ def against_numpy(folder: Path, rows: int) -> Iterator[Figure]:
     projection, window = Projection(**learned["projection"]), Window.holding(learned["reference"])
     scores, supplied = project(stream.values[: 5000 + WINDOW], projection)
     fixed = window.products.copy(), projection.eigenvalues
+    slide, out = sliding(window, *fixed, 0.7, learned["limits"])[1], np.empty((3, len(scores)))
 
     # Each runs for seconds, like the replay, so that none can slip into a lull of the machine.
     def plain() -> None:
@@ -53,7 +54,7 @@ def against_numpy(folder: Path, rows: int) -> Iterator[Figure]:
 
     def loop() -> None:
         for _ in range(1000):
-            slide(window, *fixed, 0.7, learned["limits"], scores, supplied)
+            slide.run(scores, supplied, out)
 
     def replay(path: Path) -> None:
         measured(

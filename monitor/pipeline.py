@@ -1,11 +1,9 @@
 """The one path from samples to events, live and in replay."""
 
-import hashlib
-import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -13,19 +11,21 @@ import numpy as np
 from monitor.alarms.events import Event
 from monitor.alarms.manager import AlarmManager, Judgement
 from monitor.core.actions import Action, Inspection
-from monitor.core.arrays import Floats, filled
+from monitor.core.arrays import Floats
 from monitor.core.errors import InputError, listing
 from monitor.core.samples import RingBuffer, Samples
 from monitor.core.stored import Tree, pack, unpack
 from monitor.model import KNOWN, Model
 from monitor.plant import Plant
 from monitor.renaming import rename_state, renamed_settings, renames
-from monitor.stages.base import Block, Detector, Reading, Report, Result, attempt
+from monitor.stages.base import Detector, Reading, Report, attempt
+from monitor.stages.identities import identities
 from monitor.stages.operation import RUNNING, STOPPED, Operation, Stretch
 from monitor.stages.process import PROCESS, SIMILARITY
 from monitor.stages.registry import make_stages, sequence
 from monitor.stages.totalisers import Totalisers
 from monitor.stages.verdicts import Delays, Finding, Verdict
+from monitor.stages.worksheet import Layout, Worksheet
 
 if TYPE_CHECKING:
     from monitor.stages.process.monitor import ProcessMonitor
@@ -35,7 +35,6 @@ MEMORY = 240  # samples that are kept, for diagnosis and trends
 LARGEST_BLOCK = 4096
 
 _LAST = (PROCESS, SIMILARITY)  # so that the reference's diagnosis leads, where both have one
-_ONLY_WORDS = ("description", "unit", "priority", "aliases")
 _AT_ONCE = Delays(1, 1)
 _FAILURE_DELAYS = Delays(1, 20)
 _DOUBT_DELAYS = Delays(10, 1)
@@ -75,7 +74,6 @@ class Pipeline:
         self.stages = model.stages(plant) if model else make_stages(plant)
         self.process: ProcessMonitor | None = None
         self._load(model)
-        self._threads: Executor | None = None
         self._sequence = sequence(self.stages)
         self.optional_tags = {tag for stage in self.stages.values() for tag in stage.optional_tags}
         self.totalisers = Totalisers(plant)
@@ -92,10 +90,14 @@ class Pipeline:
         quantities = {name: stage.quantities for name, stage in self.stages.items()}
         if self.process:
             quantities[PROCESS] = self.process.quantities
-        self.columns = [f"{name}.{one}" for name, all_ in quantities.items() for one in all_]
-        rows = iter(range(len(self.columns)))
-        self._rows = {name: {one: next(rows) for one in all_} for name, all_ in quantities.items()}
-        self._latest = np.full(len(self.columns), np.nan)
+        self._layout = Layout(quantities)
+        self.columns = self._layout.columns
+        self._sheet: Worksheet | None = None
+        self._latest = np.full(
+            (len(self.columns), 1), np.nan
+        )  # a table that ends in the last sample
+        self._mode: str | None = None
+        self._has_model = False
         self._dormant: Tree = {}  # the state of stages that were switched off
 
     def _load(self, model: Model | None) -> None:
@@ -121,127 +123,130 @@ class Pipeline:
 
     def update(self, samples: Samples, threads: Executor | None = None) -> Outcome:
         """Take the next samples, in a block of any size. The process stages share any `threads`."""
-        self._threads = threads
         samples = self._prepare(samples)
-        size = len(samples)
-        table = filled((len(self.columns) + 1, size), np.nan)
-        outcome = Outcome(self.count, samples, table[:-1], table[-1])
-        if not size:
-            return outcome
-        for stretch in self.operation.split(samples):
-            modelled = self._begin(stretch, int(samples.times[stretch.rows.start]))
-            start = stretch.rows.start
-            while start < stretch.rows.stop:
-                adaptation = self.process.model.adaptation if self.process and modelled else None
-                room = adaptation.room if adaptation else LARGEST_BLOCK
-                rows = slice(start, start := min(start + room, stretch.rows.stop))
-                self._run(outcome, rows, stretch, modelled=modelled)
-        self._latest = outcome.table[:, -1].copy()
-        outcome.events = self.alarms.drain()
+        size = len(samples.times)
+        table = np.empty((self._layout.height, size))
+        outcome = Outcome(self.count, samples, table[:-1], table[-1], [], [], [])
+        for stretch in self.operation.split(samples) if size else ():
+            start, end = stretch.rows.start, stretch.rows.stop
+            if stretch.broken or stretch.mode != self._mode:
+                self._begin(stretch, int(samples.times[start]))
+            process = self.process if self._has_model and stretch.state == RUNNING else None
+            adaptation = process.model.adaptation if process else None
+            while start < end:
+                stop = start + (adaptation.room if adaptation else LARGEST_BLOCK)
+                if start == 0 and size == end <= stop:
+                    table[...] = self._run(samples, stretch, process, outcome, threads)
+                else:
+                    rows = slice(start, min(stop, end))
+                    table[:, rows] = self._run(samples[rows], stretch, process, outcome, threads)
+                start = stop
+        if size and self.alarms.active.events:
+            outcome.events = self.alarms.drain()
         return outcome
 
     def _prepare(self, samples: Samples) -> Samples:
-        tags = self.plant.inputs
-        samples = samples.select(tags, self.optional_tags)
-        values = np.ascontiguousarray(samples.values, np.float64)
-        missing = np.isinf(values)
-        for name in self.alarms.active.out_of_service:
+        """Return the plant's inputs as stages take them, with NaN for what must not be used."""
+        tags, idle = self.plant.inputs, self.alarms.active.out_of_service
+        if samples.tags != tags:
+            samples = samples.select(tags, self.optional_tags)
+        samples = samples.for_kernels()
+        missing = np.isinf(samples.values)
+        for name in idle:
             if name in tags:
                 missing[:, tags.index(name)] = True
-        if np.count_nonzero(missing) or not values.flags.writeable:  # numba would compile anew
-            values = np.where(missing, np.nan, values)
-        return self.totalisers.rates(Samples(tags, np.array(samples.times, np.int64), values))
+        if np.count_nonzero(missing):
+            samples = Samples(tags, samples.times, np.where(missing, np.nan, samples.values))
+        return self.totalisers.rates(samples)
 
-    def _begin(self, stretch: Stretch, time: int) -> bool:
-        """Get ready for a stretch, and say whether a process model covers it."""
-        modelled = self.process is not None and self.process.enter(stretch.mode)
-        if stretch.broken:
-            self.stages.update(self.process.stages if self.process else {})
-            for stage in self.stages.values() if stretch.state == RUNNING else ():
-                stage.interrupt()
-            if stretch.state == STOPPED and self.process:
-                self.process.stop()
-                self.alarms.judge(self.count, np.array([time]), [])
-                self.alarms.move_to(time, self.count)
-                for source in (PROCESS, SIMILARITY):
-                    self.alarms.withdraw(source, "The unit has stopped", [PROCESS])
-        return modelled and stretch.state == RUNNING
+    def _begin(self, stretch: Stretch, time: int) -> None:
+        """Get ready for a stretch that does not follow on from the last."""
+        if self.process and stretch.mode != self._mode:
+            self._has_model = self.process.enter(stretch.mode)
+            self.stages.update(self.process.stages)
+            self._sheet = None
+        self._mode = stretch.mode
+        for stage in self.stages.values() if stretch.broken and stretch.state == RUNNING else ():
+            stage.interrupt()
+        if stretch.broken and stretch.state == STOPPED and self.process:
+            self.process.stop()
+            self.alarms.judge(self.count, np.array([time]), [])
+            self.alarms.move_to(time, self.count)
+            for source in (PROCESS, SIMILARITY):
+                self.alarms.withdraw(source, "The unit has stopped", [PROCESS])
 
-    def _run(self, outcome: Outcome, rows: slice, stretch: Stretch, *, modelled: bool) -> None:
-        whole = rows.stop - rows.start == len(outcome.abnormal)
-        samples = outcome.samples if whole else outcome.samples[rows]
-        table = outcome.table if whole else outcome.table[:, rows]
-        block = Block(samples.times, samples.values, self.live, self.alarms.active.out_of_service)
+    def _run(
+        self,
+        samples: Samples,
+        stretch: Stretch,
+        process: "ProcessMonitor | None",
+        outcome: Outcome,
+        threads: Executor | None,
+    ) -> Floats:
+        """Take samples of one stretch through the stages and the alarms, and return their table."""
+        sheet, size, running = self._sheet, len(samples.times), stretch.state == RUNNING
+        if sheet is None or len(sheet.times) != size:
+            sheet = Worksheet.of(samples, self.recent, self._layout, self.stages, live=self.live)
+        sheet.begin(samples, self.alarms.active.out_of_service, threads)
+        self._sheet = None  # should anything go wrong, it is not used again
+        for step in self._sequence if running else ():
+            if step != PROCESS:
+                sheet.enter(step, attempt(self.stages[step], sheet))
+            elif process:
+                process.run(sheet)
+        if not (running and process is self.process and sheet.is_plain and self.alarms.is_idle):
+            self._tell(sheet, samples, stretch, outcome, modelled=process is not None)
+        if process and process.model.adaptation:
+            try:
+                process.adapt(sheet.table[-1])
+            except Exception as error:  # noqa: BLE001 - the models stay as they were
+                outcome.failures.append(("adaptation", error))
+        sheet.results.clear()  # explanations refer to the worksheet: a cycle that would hold memory
+        self.recent.extend(samples)
+        self.count, self._sheet, self._latest = self.count + size, sheet, sheet.table
+        return sheet.table
+
+    def _tell(
+        self,
+        sheet: Worksheet,
+        samples: Samples,
+        stretch: Stretch,
+        outcome: Outcome,
+        *,
+        modelled: bool,
+    ) -> None:
+        """Pass the stages' verdicts to the alarms, and what else they tell to the outcome."""
         judgements: list[Judgement] = [("stream", _AT_ONCE, _ALL_NORMAL)]
         if self.plant.when or self.plant.mode:
             unmodelled = self.process is not None and not modelled
             doubts = self.operation.doubts(samples, stretch, unmodelled=unmodelled)
             judgements.append(("operation", _DOUBT_DELAYS, doubts))
         if stretch.state == RUNNING:
-            judgements += self._run_stages(block, samples, outcome, modelled=modelled)
-        for name, result in block.results.items():
-            places = self._rows[name]
-            for quantity, column in result.columns.items():
-                table[places[quantity]] = column
+            judgements += self._judgements(sheet)
+        outcome.failures += sheet.failures.items()
+        sheet.failures.clear()
+        for name, result in sheet.results.items():
+            for report in result.reports:
+                outcome.reports.append((name, int(sheet.times[report.row]), report))
         if recognition := self.alarms.active.recognition if modelled else None:
-            recognition.take(stretch.mode, lambda n: self._up_to(samples, n - self.count))
+            recognition.take(stretch.mode, lambda n: sheet.up_to(n - self.count))
         self.alarms.judge(self.count, samples.times, judgements)
         if recognition:
             recognition.take(stretch.mode, None)
-        if self.process and (joint := block.results.get(PROCESS)):
-            outcome.abnormal[rows] = cast("Floats", joint.shared)
-            try:
-                self.process.adapt(outcome.abnormal[rows])
-            except Exception as error:  # noqa: BLE001 - the models stay as they were
-                outcome.failures.append(("adaptation", error))
-        block.results.clear()  # explanations refer to the block: a cycle that would hold memory
-        self.recent.extend(samples)
-        self.count += len(samples)
 
-    def _run_stages(
-        self, block: Block, samples: Samples, outcome: Outcome, *, modelled: bool
-    ) -> list[Judgement]:
-        failed = {}
-        for step in self._sequence:
-            for name, result in self._take_step(step, block, samples, modelled=modelled):
-                if isinstance(result, Exception):
-                    outcome.failures.append((name, result))
-                    message = f"The {name} stage has failed, and watches nothing: {result!r:.300}"
-                    failed[f"stage:{name}"] = Finding("data", (), message, stages=(name,))
-                    continue
-                block.results[name] = result
-                if result.distrusted is not None:
-                    block.values = np.where(result.distrusted, np.nan, block.values)
-                for report in result.reports:
-                    outcome.reports.append((name, int(block.times[report.row]), report))
-        results = block.results
-        return [
-            *(
-                (n, self.stages[n].delays, r.verdicts)
-                for n, r in results.items()
-                if r.verdicts and n not in _LAST
-            ),
-            ("pipeline", _FAILURE_DELAYS, [Verdict(0, failed, (), len(block.times))]),
-            *((n, self._delays(n), results[n].verdicts) for n in _LAST if n in results),
-        ]
-
-    def _delays(self, name: str) -> Delays:
-        return self.process.delays if self.process and name == PROCESS else self.stages[name].delays
-
-    def _take_step(
-        self, step: str, block: Block, samples: Samples, *, modelled: bool
-    ) -> Iterable[tuple[str, Result | Exception]]:
-        if step != PROCESS:
-            return ((step, attempt(self.stages[step], block)),)
-        if not (self.process and modelled):
-            return ()
-        recent = partial(self._up_to, samples)
-        return self.process.update(block, samples.values, recent, self._threads).items()
-
-    def _up_to(self, samples: Samples, row: int) -> Samples:
-        """Return the latest samples, up to and including a row of the block that is being run."""
-        latest = samples[: row + 1][-MEMORY:]
-        return Samples.join([self.recent.latest(MEMORY - len(latest)), latest])
+    def _judgements(self, sheet: Worksheet) -> Iterator[Judgement]:
+        results, failed = sheet.results, {}
+        for name, result in results.items():
+            if result.verdicts and name not in _LAST:
+                yield name, self.stages[name].delays, result.verdicts
+        for name, error in sheet.failures.items():
+            message = f"The {name} stage has failed, and watches nothing: {error!r:.300}"
+            failed[f"stage:{name}"] = Finding("data", (), message, stages=(name,))
+        yield "pipeline", _FAILURE_DELAYS, [Verdict(0, failed, (), len(sheet.times))]
+        if self.process and PROCESS in results:
+            yield PROCESS, self.process.delays, results[PROCESS].verdicts
+        if SIMILARITY in results:
+            yield SIMILARITY, self.stages[SIMILARITY].delays, results[SIMILARITY].verdicts
 
     def apply(self, action: Action | Inspection) -> list[Event]:
         """Carry out what a person did, or raise `InputError` and change nothing."""
@@ -271,8 +276,11 @@ class Pipeline:
     def statistics(self) -> Iterator[tuple[str, str, float, float]]:
         """Yield the stage, name, latest value and limit of each process chart."""
         for name, statistic, limit in self.process.charts(counted=False) if self.process else ():
-            value, bound = (self._latest[self._rows[name][q]] for q in (statistic, limit))
-            yield name, statistic, float(value), float(bound)
+            value, bound = (self._last(name, quantity) for quantity in (statistic, limit))
+            yield name, statistic, value, bound
+
+    def _last(self, stage: str, quantity: str) -> float:
+        return float(self._latest[self._layout.rows[stage][quantity], -1])
 
     def readings(self) -> Iterator[tuple[str, Reading]]:
         """Yield the current values of each stage, with its name."""
@@ -284,7 +292,7 @@ class Pipeline:
             yield PROCESS, Reading("running", float(self.operation.state == RUNNING), text)
         if self.process:
             text = "The largest process statistic over its limit; above 1 is abnormal."
-            score = float(self._latest[self._rows[PROCESS]["score"]])
+            score = self._last(PROCESS, "score")
             for reading in Reading("process_score", score, text), *self.process.readings():
                 yield PROCESS, reading
 
@@ -306,7 +314,7 @@ class Pipeline:
                 "operation": self.operation.save(),
                 "totalisers": self.totalisers.state,
                 "recent": {"tags": recent.tags, "times": recent.times, "values": recent.values},
-                "latest": dict(zip(self.columns, self._latest.tolist(), strict=True)),
+                "latest": dict(zip(self.columns, self._latest[:, -1].tolist(), strict=False)),
                 "basis": self._identities[PROCESS],
                 "process": self.process.save() if self.process else None,
                 "stages": self._dormant | stages,
@@ -326,7 +334,10 @@ class Pipeline:
         self.totalisers.restore(saved.get("totalisers", {}))
         if tuple(recent["tags"]) == self.plant.inputs:
             self.recent.extend(Samples(self.plant.inputs, recent["times"], recent["values"]))
-        self._latest = np.array([saved["latest"].get(name, np.nan) for name in self.columns])
+        self._latest = np.array([saved["latest"].get(name, np.nan) for name in self.columns])[
+            :, None
+        ]
+        self._mode = self._sheet = None
         remembered = False
         if self.process and saved["process"]:
             same = saved["basis"] == self._identities[PROCESS]
@@ -341,7 +352,7 @@ class Pipeline:
                 stage.carry_over(entry["state"])
         self.alarms.restore(saved["alarms"])
         self.alarms.move_to(self.last_time or 0, max(self.count - 1, 0))
-        sources = {*self._rows, "pipeline", "stream"}
+        sources = {*self._layout.rows, "pipeline", "stream"}
         if self.plant.when or self.plant.mode:
             sources.add("operation")
         self.alarms.withdraw_all_but(sources, "Its stage was switched off")
@@ -354,19 +365,4 @@ class Pipeline:
         return self._identify(self.plant.table())
 
     def _identify(self, table: Tree) -> dict[str, str]:
-        """Digest what each stage's state depends on. Defaults are left out, to outlast upgrades."""
-        model = self.model.digest if self.model else ""
-        tags = [
-            [name, {key: value for key, value in keys.items() if key not in _ONLY_WORDS}]
-            for name, keys in table.get("tags", {}).items()
-        ]
-        shared = [table.get(key) for key in ("balances", "correlations", "sample_period")]
-        shared += [list(plant.units.values())] if (plant := self.plant).convert_units else []
-        adaptation = _digest(model, table.get("adaptation"))
-        basis = _digest(adaptation, tags, shared)
-        own = {name: (table.get("stages") or {}).get(name, {}) for name in self.stages}
-        return {name: _digest(basis, keys) for name, keys in own.items()} | {PROCESS: adaptation}
-
-
-def _digest(*parts: object) -> str:
-    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
+        return identities(self.plant, table, self.model.digest if self.model else "", self.stages)

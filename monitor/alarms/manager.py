@@ -30,6 +30,8 @@ class AlarmManager:
         self.plant = plant
         self.active = ActiveAlarms(plant)
         self._sources: dict[str, Debouncer] = {}
+        self.is_idle = False
+        """Whether it is known that normal verdicts and passing time would change nothing."""
 
     def drain(self) -> list[Event]:
         events, self.active.events = self.active.events, []
@@ -60,10 +62,12 @@ class AlarmManager:
             self.active.hold(key, source, replace(finding, stages=finding.stages or (source,)))
         done = self._recognise(first, times, done, len(times))
         self._pass_time(first, times, done, len(times))
+        busy = any(source.held or source.pending for source in self._sources.values())
+        self.is_idle = not busy and self.active.deadline() is None
 
     def move_to(self, time: int, sample: int) -> None:
         """Set the time and sample number of the events that follow."""
-        self.active.now, self.active.sample = time, sample
+        self.active.now, self.active.sample, self.is_idle = time, sample, False
 
     def withdraw(self, source: str, why: str, keys: Container[str] | None = None) -> None:
         """Clear a source's alarms, or just these, for a reason other than normal readings."""
@@ -80,7 +84,7 @@ class AlarmManager:
 
     def act(self, action: Action) -> None:
         """Carry out an operator's action, or say why not and change nothing."""
-        active, target = self.active, action.target
+        active, target, self.is_idle = self.active, action.target, False
         details: dict[str, Any] = {"by": action.by, "note": action.note}
 
         def saying(words: str) -> str:
@@ -169,6 +173,7 @@ class AlarmManager:
         return {"board": self.active.save(), "sources": sources}
 
     def restore(self, state: Tree) -> None:
+        self.is_idle = False
         self.active.restore(state["board"])
         for name, saved in state["sources"].items():
             self._source(name).restore(saved)

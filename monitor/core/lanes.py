@@ -25,8 +25,6 @@ Lanes = Any
 WIDTH = 8
 BAND = 40  # rows of a large matrix that are swept together, so that they stay in the cache
 
-_REPAYS = 32  # uses of a matrix that repay copying it
-
 _INDEX, _FLOAT = ir.IntType(64), ir.DoubleType()
 _VECTOR, _MASK = (ir.VectorType(kind, WIDTH) for kind in (_FLOAT, ir.IntType(1)))
 _ALIGNMENT = ir.Constant(ir.IntType(32), 8)
@@ -186,20 +184,16 @@ def band(top: int, rows: int) -> range:
     return range(np.uint64(top), np.uint64(min(top + BAND, rows)))
 
 
-def blank(rows: int, columns: int, uses: int) -> Floats:
-    """Return room for a matrix. If it has enough uses, each of its lanes lies in one cache line."""
+def blank(rows: int, columns: int) -> Floats:
+    """Return room for a matrix, each of whose lanes lies in one cache line."""
     columns += -columns % WIDTH
-    if uses < _REPAYS:
-        return np.empty((rows, columns))
     room = np.empty(rows * columns + WIDTH)
     start = -(room.ctypes.data // room.itemsize) % WIDTH
     return room[start : start + rows * columns].reshape(rows, columns)
 
 
-def aligned(matrix: Floats, uses: int) -> Floats:
-    """Copy a matrix into `blank` rows, padded with 0, if it will be used enough to repay that."""
-    if uses < _REPAYS:
-        return matrix
-    out = blank(len(matrix), matrix.shape[1], uses)
+def aligned(matrix: Floats) -> Floats:
+    """Copy a matrix into `blank` rows, padded with 0."""
+    out = blank(*matrix.shape)
     out[:, : matrix.shape[1]], out[:, matrix.shape[1] :] = matrix, 0.0
     return out

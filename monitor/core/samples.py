@@ -10,6 +10,8 @@ from monitor.core.arrays import Bools, Floats, Ints
 from monitor.core.errors import InputError, listing
 from monitor.core.times import SECOND
 
+_FLOAT, _INT = np.dtype(np.float64), np.dtype(np.int64)
+
 
 def fold(name: str) -> str:
     """Reduce a tag's name to what stays the same however a header was typed."""
@@ -47,6 +49,16 @@ class Samples:
         if optional:
             values[:, positions < 0] = np.nan
         return Samples(tags, self.times, values)
+
+    def for_kernels(self) -> "Samples":
+        """Return them in the one kind of array that kernels are compiled for."""
+        times, values = self.times, self.values
+        usual = values.dtype is _FLOAT and times.dtype is _INT
+        if usual and values.flags.carray and times.flags.carray:
+            return self
+        return Samples(
+            self.tags, np.array(times, _INT), np.require(values, _FLOAT, ["C", "A", "W"])
+        )
 
     def period(self) -> float | None:
         """Return the usual step between samples, in seconds."""

@@ -2,9 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
 
 from monitor.core.actions import Inspection
 from monitor.core.arrays import Bools, Floats, Ints
@@ -64,6 +67,9 @@ class Block:
     out_of_service: Container[str] = ()
     results: dict[str, Result] = field(default_factory=dict)
     """Those of the stages before, unless they failed. Process stages do not see each other's."""
+
+    def __post_init__(self) -> None:
+        self.values = np.ascontiguousarray(self.values, np.float64)  # bound kernels rely on it
 
 
 S = TypeVar("S", bound=Settings)
@@ -175,6 +181,12 @@ class Detector(Stage[S]):
 
     def interrupt(self) -> None:
         self.start()
+
+    def afresh(self) -> Self:
+        """Return a copy that has seen no sample."""
+        fresh = copy(self)
+        fresh.start()
+        return fresh
 
     def departures(self, values: Floats) -> "Departures | None":
         """Offer the diagnosis a view of its own on the latest rows, leaving `state` alone."""

@@ -6,11 +6,13 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from monitor.methods.multivariate.cpc import Window, slide
+from monitor.core.stored import Tree
+from monitor.methods.multivariate.cpc import Window, sliding
 from monitor.methods.multivariate.pca import Projection, project, smallest_biases, t2_limit
 from monitor.plant import Plant, Settings
 from monitor.stages.base import Block, Detector, Result
 from monitor.stages.history import History
+from monitor.stages.worksheet import form_for
 
 
 class CpcSettings(Settings):
@@ -60,8 +62,15 @@ class Cpc(Detector[CpcSettings]):
 
     def start(self) -> None:
         self._projection = Projection(**self.learned["projection"])
-        self.state = Window.holding(self.learned["reference"])._asdict()
-        self._reference = self.state["products"].copy()
+        self._transform = self._projection.transform()
+        window = Window.holding(self.learned["reference"])
+        self._reference = window.products
+        self.restore(window._asdict())
+
+    def restore(self, state: Tree) -> None:
+        fixed = self._projection.eigenvalues, self.settings.share, self.learned["limits"]
+        window, self._slide = sliding(Window(**state), self._reference, *fixed)
+        self.state = window._asdict()
 
     def smallest_steps(self) -> Mapping[int, float]:
         """A lasting bias chooses the few components that hold `share` of it."""
@@ -69,12 +78,7 @@ class Cpc(Detector[CpcSettings]):
         return smallest_biases(self._projection, limit / self.settings.share)
 
     def update(self, block: Block) -> Result:
-        found = slide(
-            Window(**self.state),
-            self._reference,
-            self._projection.eigenvalues,
-            self.settings.share,
-            self.learned["limits"],
-            *project(block.values, self._projection),
-        )
-        return Result({"t2": found[0], "limit": found[1], "components": found[2]})
+        form = form_for(self, block)
+        scores, supplied = self._transform.of(block.values)
+        self._slide.run(scores, supplied, form.table)
+        return form

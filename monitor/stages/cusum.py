@@ -7,13 +7,14 @@ from typing import Annotated, Any, Literal, cast
 import numpy as np
 from pydantic import Field
 
-from monitor.core.arrays import Floats, filled, rounded
+from monitor.core.arrays import Floats, rounded
+from monitor.core.stored import Tree
 from monitor.core.times import SECOND, iso
 from monitor.methods.latent.means import largest_normal_limit
 from monitor.methods.latent.powers import SHORTEST, Powers, Sums, sum_powers
 from monitor.methods.multivariate.cusum import (
     CusumModel,
-    accumulate,
+    accumulating,
     correlation_time,
     cusum_limit,
     smallest_shifts,
@@ -21,6 +22,7 @@ from monitor.methods.multivariate.cusum import (
 from monitor.plant import Plant, Settings
 from monitor.stages.base import Block, Detector, Result
 from monitor.stages.history import TREND_DOUBT, History
+from monitor.stages.worksheet import form_for
 
 _DIRECTIONS = ("forward", "backward")
 
@@ -89,22 +91,29 @@ class Cusum(Detector[CusumSettings]):
 
     def start(self) -> None:
         self._model = CusumModel(**self.learned["model"])
-        self.state = {"sums": np.zeros((3, 2 * len(self._model.columns)))}
+        state: Tree = {"sums": np.zeros((3, 2 * len(self._model.columns)))}
         if self._powers:
             self._power_model = Powers(**self.learned["powers"])
-            self.state["powers"] = Sums.empty(self._power_model)._asdict()
+            state["powers"] = Sums.empty(self._power_model)._asdict()
+        self.restore(state)
+
+    def restore(self, state: Tree) -> None:
+        self.state, limit = state, self.learned["limit"]
+        self._accumulate = accumulating(self._model, self.settings.shift / 2, limit, state["sums"])
 
     def update(self, block: Block) -> Result:
-        found = accumulate(block.values, self._model, self.settings.shift / 2, self.state["sums"])
-        limit = filled(len(block.values), self.learned["limit"])
-        columns = {"statistic": found[0], "limit": limit, "age": found[2], "shift": found[3]}
-        tags = {"statistic": found[1]}
-        if self._powers:
-            sums = sum_powers(block.values, self._power_model, Sums(**self.state["powers"]))
-            for name, (way, i) in self._power_charts.items():
-                columns[name], tags[name] = sums[way, i]
-                columns[f"{name}_limit"] = np.full(len(limit), self.learned["power_limits"][way])
-        return Result(columns, shared=tags)
+        """The result shares, for each chart, the column of the tag that leads."""
+        form = form_for(self, block)
+        self._accumulate.run(block.values, form.table, form.shared)
+        if not self._powers:
+            return form
+        sums = sum_powers(block.values, self._power_model, Sums(**self.state["powers"]))
+        tags = [form.shared[0]]
+        for name, (way, i) in self._power_charts.items():
+            form.columns[name][:] = sums[way, i, 0]
+            form.columns[f"{name}_limit"][:] = self.learned["power_limits"][way]
+            tags.append(sums[way, i, 1])
+        return Result(form.columns, shared=tags)
 
     def smallest_steps(self) -> Mapping[int, float]:
         limit = self.learned["limit"] * self.factors["statistic"]
@@ -112,7 +121,7 @@ class Cusum(Detector[CusumSettings]):
         return dict(zip(self._model.columns.tolist(), steps.tolist(), strict=True))
 
     def explain(self, block: Block, result: Result, row: int) -> Mapping[str, Any]:
-        tags = cast("Mapping[str, Floats]", result.shared)
+        tags = dict(zip(self.charts, cast("Sequence[Floats]", result.shared), strict=True))
         over = {
             name: self.plant.inputs[int(tags[name][row])]
             for name, limit in self.charts.items()

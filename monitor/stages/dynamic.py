@@ -1,6 +1,8 @@
 """The `dynamic` stage."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
+from typing import Self
 
 import numpy as np
 from pydantic import Field
@@ -12,18 +14,19 @@ from monitor.methods.multivariate.diagnosis import Departures
 from monitor.methods.multivariate.dynamic import (
     Filter,
     Predictor,
-    joint_precision,
+    Prepared,
+    Tracker,
     nominal_limits,
     regress,
     tag_weights,
-    track,
 )
 from monitor.plant import Settings
 from monitor.stages.base import Block, Detector, Result
 from monitor.stages.history import History
+from monitor.stages.worksheet import form_for
 
 _ROWS_FOR_WEIGHTS = 3000
-_NO_DETAIL = np.zeros((0, 0, 2))
+_NO_DETAIL = np.zeros((0, 0))
 
 
 class DynamicSettings(Settings):
@@ -52,7 +55,7 @@ class Dynamic(Detector[DynamicSettings]):
         scores = np.full(history.values.shape, np.nan)
         for rows, rest in history.folds():
             self._regress(rest)
-            scores[rows, self._model.columns] = self._errors(history.values[rows])[..., 1]
+            scores[rows, self._model.columns] = self._errors(history.values[rows])[1]
             del rest  # a copy of the history, which should go before the next is made
         weights = tag_weights(scores, 0.001)
         # The future outdoes the past's worst half of the time, so a heavy tail gets a margin.
@@ -62,7 +65,7 @@ class Dynamic(Detector[DynamicSettings]):
         surveyed = self.learned.get("weights")
         self._regress(history)
         if surveyed is None:
-            scores = self._errors(history.excerpt(_ROWS_FOR_WEIGHTS))[..., 1]
+            scores = self._errors(history.excerpt(_ROWS_FOR_WEIGHTS))[1]
             self.learned["model"]["weights"] = tag_weights(scores, 0.005)
         else:
             self.learned["weights"] = surveyed
@@ -90,19 +93,32 @@ class Dynamic(Detector[DynamicSettings]):
         self.start()
 
     def start(self) -> None:
-        self._model = Predictor(**self.learned["model"])
-        self._joint = joint_precision(self._model)
+        self._model, limits = Predictor(**self.learned["model"]), self.learned["limits"]
         factors = [self.factors.get(chart, np.inf) for chart in self.charts]
-        self._reach = self.learned["limits"][:, -1] * factors
-        self._names = self.quantities
+        self._prepared = Prepared.of(self._model, limits, limits[:, -1] * factors)
         self.interrupt()
 
     def interrupt(self) -> None:
-        self.state = Filter.fresh(self._model)._asdict()
+        self._tracker = Tracker(self._prepared, Filter.fresh(self._model))
+
+    def afresh(self) -> Self:
+        fresh = copy(self)
+        fresh.interrupt()
+        return fresh
+
+    @property
+    def state(self) -> Tree:
+        return self._tracker.state._asdict()
+
+    @state.setter
+    def state(self, state: Tree) -> None:
+        if state:
+            self._tracker = Tracker(self._prepared, Filter(**state))
 
     def update(self, block: Block) -> Result:
-        columns = self._track(block.values, self.state, _NO_DETAIL)
-        return Result({name: columns[row] for row, name in enumerate(self._names)})
+        form = form_for(self, block)
+        self._tracker.kernel.run(block.values, form.table, _NO_DETAIL)
+        return form
 
     def smallest_steps(self) -> Mapping[int, float]:
         """A lasting step leaves a lasting error: what the tag's own past does not carry forward."""
@@ -118,18 +134,13 @@ class Dynamic(Detector[DynamicSettings]):
         return dict(zip(model.columns.tolist(), steps.tolist(), strict=True))
 
     def departures(self, values: Floats) -> Departures:
-        model, errors = self._model, self._errors(values)
-        scores = errors[..., 1] * np.sqrt(model.weights)
-        return Departures(model.columns, errors[..., 0] * model.scale, scores, "past")
+        model, (sizes, scores) = self._model, self._errors(values)
+        scores = scores * np.sqrt(model.weights)
+        return Departures(model.columns, sizes * model.scale, scores, "past")
 
-    def _errors(self, values: Floats) -> Floats:
-        detail = np.full((len(values), len(self._model.columns), 2), np.nan)
-        self._track(values, Filter.fresh(self._model)._asdict(), detail)
-        return detail
-
-    def _track(self, values: Floats, state: Tree, detail: Floats) -> Floats:
-        limits = self.learned["limits"]
-        columns, state["unknown"], state["information"], state["quiet"] = track(
-            values, self._model, self._joint, limits, self._reach, Filter(**state), detail
-        )
-        return columns
+    def _errors(self, values: Floats) -> list[Floats]:
+        """Return each tag's raw and standardised errors given the others. `state` is left alone."""
+        detail = np.full((len(values), 2 * len(self._model.columns)), np.nan)
+        kernel = Tracker(self._prepared, Filter.fresh(self._model)).kernel
+        kernel.run(np.ascontiguousarray(values, float), np.empty((6, len(values))), detail)
+        return np.hsplit(detail, 2)

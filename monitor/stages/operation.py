@@ -1,6 +1,6 @@
 """How a stream of samples falls into stretches: gaps, stops, settling and modes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -30,6 +30,9 @@ class Stretch(NamedTuple):
     """Whether its first row does not follow on from the row before."""
 
 
+_ONE_MORE = (Stretch(slice(0, 1), RUNNING, "", False),)
+
+
 class Operation:
     """Follows a unit's operating state. A tag that goes missing leaves the state as it was."""
 
@@ -38,14 +41,37 @@ class Operation:
         self._plain = not (plant.when or plant.mode)
         self._used = {tag: plant.inputs.index(tag) for tag in names(plant.condition)}
         self.state = RUNNING if self._plain else UNKNOWN
+        self._longest = GAP * (plant.sample_period or np.inf) * SECOND
         self.mode = ""
         self.last_time: int | None = None
         self._running = self._grade = np.nan
         self._settled_at: int | None = None
 
-    def split(self, samples: Samples) -> Iterator[Stretch]:
+    def split(self, samples: Samples) -> Iterable[Stretch]:
         """Cut the next samples, of which there must be some, where anything changes."""
-        gaps = _find_gaps(samples.times, self.last_time, self.plant.sample_period)
+        if len(samples.times) == 1 and self.state == RUNNING and self.last_time is not None:
+            time = samples.times.item()
+            follows = abs(time - self.last_time) <= self._longest
+            if follows and (self._plain or self._is_unchanged(samples)):
+                self.last_time = time
+                return (
+                    _ONE_MORE if self._plain else (Stretch(slice(0, 1), RUNNING, self.mode, False),)
+                )
+        return self._split(samples)
+
+    def _is_unchanged(self, sample: Samples) -> bool:
+        """Whether a running unit's next sample is sure to leave it running in the same mode."""
+        if (
+            self.plant.mode
+            and sample.values.item(sample.tags.index(self.plant.mode)) != self._grade
+        ):
+            return False
+        with np.errstate(all="ignore"):
+            columns = {tag: sample.values[0, j] for tag, j in self._used.items()}
+            return bool(evaluate(self.plant.condition, columns) == 1)
+
+    def _split(self, samples: Samples) -> Iterator[Stretch]:
+        gaps = _find_gaps(samples.times, self.last_time, self._longest)
         self.last_time = int(samples.times[-1])
         if self._plain:
             edges = [0, *filter(None, gaps), len(samples)]
@@ -143,11 +169,8 @@ def _held(column: Floats, before: float) -> Floats:
     return np.asarray(padded[latest][1:])
 
 
-def _find_gaps(times: Ints, previous: int | None, period: float | None) -> list[int]:
+def _find_gaps(times: Ints, previous: int | None, longest: float) -> list[int]:
     """Return the rows that come long after, or long before, the row before them."""
-    if period is None:
-        return []
-    longest = GAP * period * SECOND
     first = [0] if previous is not None and abs(int(times[0]) - previous) > longest else []
     if len(times) < 2:
         return first

@@ -64,10 +64,13 @@ class Pca(Detector[PcaSettings]):
 
     def start(self) -> None:
         self._projection = Projection(**self.learned["projection"])
+        self._transform = self._projection.transform()
 
     def update(self, block: Block) -> Result:
         t2, spe, t2_share, spe_share = t2_and_spe(
-            block.values, self._projection, self.learned["components"]
+            *self._transform.of(block.values),
+            self._projection.eigenvalues,
+            self.learned["components"],
         )
         # With every component kept there is no residual: SPE is 0, under any limit.
         spe_limits = self.learned["spe_limit"] * spe_share if self.learned["spe_limit"] else spe + 1

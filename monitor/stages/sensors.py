@@ -19,12 +19,13 @@ from monitor.methods.multivariate.sensors import (
     STALE,
     Bounds,
     Counts,
-    check,
+    checking,
 )
 from monitor.plant import Settings
 from monitor.stages.base import Block, Result, Stage
 from monitor.stages.history import History
 from monitor.stages.verdicts import Delays, Explanation, Finding, Verdict
+from monitor.stages.worksheet import form_for
 
 _NAMES = {FROZEN: "frozen", OUT_OF_RANGE: "range", STALE: "stale", MOVED: "drift"}
 _PATIENCE = 4  # times the longest run in the history
@@ -102,10 +103,12 @@ class Sensors(Stage[SensorsSettings]):
         self._bounds = Bounds(
             repeats, silences, low, high, *edges, resting, stops, usual["constant"]
         )
-        self.state = Counts.fresh(len(tags))._asdict()
+        self._status: Floats = np.empty((0, len(tags)))
+        self.restore(Counts.fresh(len(tags))._asdict())
 
     def restore(self, state: Tree) -> None:
-        self.state |= state
+        self.state = self.state | state
+        self._check = checking(self._bounds, Counts(**self.state))
 
     def carry_over(self, state: Tree) -> None:
         if len(state["last"]) == len(self.plant.inputs):
@@ -113,10 +116,14 @@ class Sensors(Stage[SensorsSettings]):
 
     def update(self, block: Block) -> Result:
         before = self.state["last"].copy()
-        status, any_faulty = check(block.values, self._bounds, Counts(**self.state))
-        if not any_faulty:
-            size = len(status)
-            return Result({"faulty": np.zeros(size)}, [Verdict(0, {}, (), size)])
+        if len(self._status) != len(block.values):
+            self._status = np.empty(block.values.shape)
+        if not self._check.run(block.values, self._status):
+            form = form_for(self, block)
+            form.table.fill(0.0)
+            form.verdicts = form.all_normal
+            return form
+        status = self._status.astype(np.uint8)
         status[:, [tag in block.out_of_service for tag in self.plant.inputs]] = 0
         verdicts, distrusted = [], np.zeros(status.shape, bool)
         for start, stop in runs(status):

@@ -11,7 +11,7 @@ from monitor.core.errors import SettingError, listing
 from monitor.methods.latent.axes import leading_components
 from monitor.methods.latent.means import Subgroup, farthest, largest_normal_limit, moving_means
 from monitor.methods.multivariate.missing import LARGEST
-from monitor.methods.multivariate.pca import Projection, project
+from monitor.methods.multivariate.pca import Projection
 from monitor.plant import Plant, Settings
 from monitor.stages.base import Block, Detector, Result
 from monitor.stages.history import History
@@ -97,14 +97,14 @@ class Shewhart(Detector[ShewhartSettings]):
 
     def start(self) -> None:
         stored = self.learned.get("projection")
-        self._projection = Projection(**stored) if stored else None
+        self._projection = Projection(**stored).transform() if stored else None
         size = len(self.learned["centres"])
         self.state = Subgroup.centred(self.settings.subgroup, size)._asdict()
 
     def _series(self, values: Floats) -> Floats:
         learned = self.learned
         if self._projection:
-            return project(values, self._projection)[0][:, : len(learned["centres"])]
+            return self._projection.of(values)[0][:, : len(learned["centres"])].copy()
         mean, reach = learned["mean"], LARGEST * learned["scale"]
         series = values.take(learned["columns"], axis=1) - mean
         return np.asarray(np.minimum(np.maximum(series, -reach), reach) / learned["scale"])

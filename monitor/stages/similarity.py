@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from monitor.core.arrays import Bools, Floats, Ints, filled, rounded
+from monitor.core.arrays import Bools, Floats, Ints, rounded
 from monitor.core.stored import Tree
 from monitor.methods.multivariate.baseline import modelled_columns
 from monitor.methods.similarity import BLOCK, JUMP, RANGE
@@ -18,19 +18,14 @@ from monitor.plant import Settings
 from monitor.stages.base import Block, Reading, Result, Stage
 from monitor.stages.history import History
 from monitor.stages.process.wording import verdict_on
+from monitor.stages.verdicts import Verdict
+from monitor.stages.worksheet import form_for
 
 if TYPE_CHECKING:
     from monitor.stages.process.reference import ReferenceAlarm
 
-_DEFERENCE = (
-    1.5,
-    2.25,
-    1.5,
-    1.5,
-    1.5,
-    1.5,
-    1.5,
-)  # for each test; noise alone is often a little novel
+# For each test. Noise alone is often a little novel.
+_DEFERENCE = (1.5, 2.25, 1.5, 1.5, 1.5, 1.5, 1.5)
 
 
 class SimilaritySettings(Settings):
@@ -88,8 +83,7 @@ class Similarity(Stage[SimilaritySettings]):
 
     def enter(self, mode: str) -> None:
         if (offset := self.learned["offsets"].get(mode)) is not None:
-            centre = self.learned["relations"]["centre"] + offset
-            self.changes.model = self.changes.model._replace(centre=centre)
+            self.changes.centre_on(self.learned["relations"]["centre"] + offset)
 
     def interrupt(self) -> None:
         self.changes.interrupt()
@@ -102,23 +96,31 @@ class Similarity(Stage[SimilaritySettings]):
 
         `readings` are the values as they came, with those of known faulty instruments.
         """
-        changes, size, row = self.changes, len(block.times), 0
-        scores, verdicts = np.empty(size), []
+        changes, size, row, form = self.changes, len(block.times), 0, form_for(self, block)
+        form.table.fill(1.0)  # the limit, and the scores are written over it
+        verdicts: list[Verdict] = []
         while row < size:
-            stop = reference.next_look(row, changes.count) if reference else size
-            end = row + changes.advance(block.values[row:stop], scores[row:stop])
-            height = changes.height
-            excused = partial(self._excused, block, readings, end - 1)
-            news = list(changes.review(excused, alarmed=bool(reference and reference.stands)))
-            if reference:
-                news += list(reference.follow(row, end, changes, news))
-            elif changes.upsets and changes.count % BLOCK == 0 and changes.have_settled():
-                news += [*changes.hand_over(), News("settled")]
-            _hold(scores[row:end], height, changes.height)
-            time = int(block.times[end - 1])
-            verdicts += [verdict_on(one, self.plant, changes, end - 1, time) for one in news]
-            row = end
-        return Result({"score": scores, "limit": filled(size, 1.0)}, verdicts)
+            busy = reference is not None and not reference.is_idle
+            stop = reference.next_look(row, changes.count) if reference and busy else size
+            start, (row, due) = row, changes.advance(block.values, form.table, row, stop)
+            if due or busy:
+                height, time = changes.height, int(block.times[row - 1])
+                news = self._review(block, readings, reference, row)
+                _hold(form.table[0, start:row], height, changes.height)
+                verdicts += [verdict_on(one, self.plant, changes, row - 1, time) for one in news]
+        return Result(form.columns, verdicts) if verdicts else form
+
+    def _review(
+        self, block: Block, readings: Floats, reference: "ReferenceAlarm | None", stop: int
+    ) -> list[News]:
+        """Decide on the row before `stop`, which is the last that was taken."""
+        changes, excused = self.changes, partial(self._excused, block, readings, stop - 1)
+        news = list(changes.review(excused, alarmed=bool(reference and reference.stands)))
+        if reference:
+            news += list(reference.follow(stop, changes, news))
+        elif changes.upsets and changes.count % BLOCK == 0 and changes.have_settled():
+            news += [*changes.hand_over(), News("settled")]
+        return news
 
     def _excused(self, block: Block, readings: Floats, row: int) -> set[int]:
         columns, tags = self.changes.model.columns, self.plant.inputs

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.core.arrays import Floats, Ints
+from monitor.core.bound import Bound
 from monitor.core.compiled import in_place, inlined
 from monitor.core.lanes import (
     BAND,
@@ -21,7 +22,6 @@ from monitor.core.lanes import (
     Lanes,
     aligned,
     band,
-    blank,
     load,
     sqrt,
     store,
@@ -127,29 +127,21 @@ def _chosen(work: Floats, size: int, j: int, enough: float) -> Lanes:
     return 1.0 - (larger > enough)
 
 
-def slide(
-    window: Window,
-    reference: Floats,
-    eigenvalues: Floats,
-    share: float,
-    limits: Floats,
-    scores: Floats,
-    supplied: Floats,
-) -> Floats:
-    """Move the window over rows of scores. Return each row's T², limit and number of components.
+def sliding(
+    window: Window, reference: Floats, eigenvalues: Floats, share: float, limits: Floats
+) -> tuple[Window, Bound]:
+    """Return a window that goes on from this one, and the kernel that moves it.
 
-    `reference` is (d − 1)·S₀, `limits[l − 1]` is the limit for l components, and `supplied` is the
-    share of each score's variance that the tags present supply. Rows of NaN are passed over.
+    `reference` is (d − 1)·S₀, and `limits[l − 1]` is the limit for l components. The kernel takes
+    rows of scores, passing over those of NaN, and the share of each score's variance that the tags
+    present supply. Into a third table it writes each row's T², limit and number of components.
     """
-    held, sums, products, written = window
-    rows = len(scores)
-    out, work = np.empty((3, rows)), blank(9, len(sums), rows)
-    copied, reference = aligned(products, rows), aligned(reference, rows)
-    fixed = reference, eigenvalues, share, limits
-    _slide(held, sums, copied, written, *fixed, scores, supplied, work, out)
-    if copied is not products:
-        products[:] = copied[:, : len(sums)]
-    return out
+    size, products = len(eigenvalues), aligned(window.products)
+    work = aligned(np.zeros((_SPREAD + 1, size)))  # all that lies past the last component is 0
+    work[_SPREAD, :size] = 1 / np.sqrt(eigenvalues)
+    state = window._replace(products=products)
+    kernel = Bound(_slide, *state, aligned(reference), share, limits, work)
+    return window._replace(products=products[:, :size]), kernel
 
 
 @in_place
@@ -159,20 +151,15 @@ def _slide(
     products: Floats,
     written: Ints,
     reference: Floats,
-    eigenvalues: Floats,
     share: float,
     limits: Floats,
+    work: Floats,
     scores: Floats,
     supplied: Floats,
-    work: Floats,
     out: Floats,
 ) -> None:
     length, size = held.shape
     spread = work[_SPREAD]
-    for j in range(0, size, WIDTH):  # all that lies past the last component must be 0
-        eigenvalue = load(eigenvalues, j)
-        store(spread, j, where(eigenvalue > 0.0, 1.0 / sqrt(eigenvalue), 0.0))
-        store(work, (_SQUARES, j), zeros())
     for row in range(len(scores)):
         if math.isnan(scores[row, 0]):
             out[0, row] = out[1, row] = out[2, row] = np.nan

@@ -8,12 +8,12 @@ A mean learned from n rows is off by about √(τ / n), and a sum would count th
 for ever. So each tag's allowance k is widened by four times as much.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from monitor.core.arrays import Floats, Ints
+from monitor.core.bound import Bound
 from monitor.core.compiled import in_place
 from monitor.core.lanes import WIDTH, highest, load, store, where, zeros
 from monitor.methods.multivariate.missing import scale_row
@@ -66,42 +66,41 @@ def correlation_time(series: Floats) -> float:
     return max(1.0, float(2 * covariances[:end].sum() / covariances[0] - 1)) if end else 1.0
 
 
-def accumulate(values: Floats, model: CusumModel, allowance: float, state: Floats) -> Floats:
-    """Return for each row the largest S / τ, its tag, its samples since 0, and the shift's size.
+def accumulating(model: CusumModel, allowance: float, limit: float, state: Floats) -> Bound:
+    """Return the kernel that adds rows of values to the sums.
+
+    Into a second table it writes the largest S / τ and the limit, and into that table's last two
+    rows the sum's samples since 0 and the shift's size. A third receives the sum's tag.
 
     The rows of `state` are S, the samples since S was 0, and the evidence that the shift is over.
     That evidence resets S, which would otherwise take as long to fall as it took to rise. Its
     columns are the tags' upward sums, and then their downward ones.
     """
-    size, out = len(model.columns), np.empty((4, len(values)))
-    room = np.empty((4, 2 * size)), np.empty(size, np.int64)
-    _accumulate(values, *model, allowance, state, *room, out)
-    return out
+    times = np.tile(model.correlation_time, 2)
+    work, absent = np.empty((4, len(times))), np.empty(len(model.columns), np.int64)
+    work[_PACE], work[_ALLOWANCE] = 1.0 / times, allowance + _DOUBT * np.sqrt(times / model.rows)
+    return Bound(_accumulate, *model[:3], limit, state, work, absent)
 
 
 @in_place
 def _accumulate(
-    values: Floats,
     columns: Ints,
     mean: Floats,
     scale: Floats,
-    times: Floats,
-    rows: int,
-    allowance: float,
+    limit: float,
     state: Floats,
     work: Floats,
     absent: Ints,
+    values: Floats,
     out: Floats,
+    tags: Floats,
 ) -> None:
     size, steps = len(columns), work[_STEP]
-    for k in range(2 * size):
-        work[_PACE, k] = 1.0 / times[k % size]
-        work[_ALLOWANCE, k] = allowance + _DOUBT * math.sqrt(times[k % size] / rows)
     for row in range(len(values)):
         count = scale_row(values[row], columns, mean, scale, steps, absent)
+        out[1, row] = limit
         if count == size:
-            for quantity in range(4):
-                out[quantity, row] = np.nan
+            out[0, row] = out[-2, row] = out[-1, row] = tags[0, row] = np.nan
             continue
         for k in range(count):
             steps[absent[k]] = np.nan
@@ -126,5 +125,6 @@ def _accumulate(
             best += 1
         since = state[1, best]
         shift = work[_ALLOWANCE, best] + state[0, best] / since if since else 0.0
-        out[0, row], out[1, row], out[2, row] = abs(height), columns[best % size], since
-        out[3, row] = shift * scale[best % size] * (1 if best < size else -1)
+        j = best if best < size else best - size
+        out[0, row], out[-2, row], tags[0, row] = abs(height), since, columns[j]
+        out[-1, row] = shift * scale[j] * (1 if best < size else -1)

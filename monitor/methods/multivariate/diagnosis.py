@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.core.arrays import Floats, Ints
-from monitor.methods.multivariate.missing import LARGEST, transform
+from monitor.methods.multivariate.missing import LARGEST, Transform
 
 MOST_SUSPECTS = 5
 _PREFERENCE = 2.0  # how much clearer a later view must be to replace an earlier one
@@ -57,7 +57,8 @@ class Suspect(NamedTuple):
 
 def given_the_others(values: Floats, model: Reference) -> Departures:
     usual = model.precision.diagonal().copy()
-    weighted, shares = transform(values, model[:3], model.precision, model.precision, usual, 0.0)
+    transform = Transform(model[:3], model.precision, model.precision, usual, 0.0)
+    weighted, shares = transform.of(values)
     known = (shares > 0) & ~np.isnan(values[:, model.columns])
     variance = np.where(known, shares * usual, np.nan)
     scores = weighted / np.sqrt(variance) / model.tolerance

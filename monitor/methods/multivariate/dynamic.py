@@ -15,6 +15,7 @@ import numpy as np
 import scipy  # which loads `special` when it is first used, and only a fit does
 
 from monitor.core.arrays import Floats, Ints
+from monitor.core.bound import Bound
 from monitor.core.compiled import in_place, inlined
 from monitor.core.lanes import WIDTH, aligned, highest, load, store, total, where, zeros
 from monitor.methods.multivariate.baseline import precision_of, principal_components
@@ -28,6 +29,7 @@ _CEILING = 2.5
 _SPIKE = 36.0  # the first squared error above this is scored, but not remembered
 _ROUNDING = 1e-13
 _QUIET = 10  # samples with no such error, after which the next counts as a first
+_USUAL = 4  # the row of the work space that holds the diagonal of K
 
 
 class Predictor(NamedTuple):
@@ -42,6 +44,31 @@ class Predictor(NamedTuple):
     """Of the lagged tags from the last to the first, when nothing is known of them."""
     weights: Floats
     """At most 1; less for a tag whose errors come in bursts, which would else set the limit."""
+
+
+class Prepared(NamedTuple):
+    """A predictor as the filter uses it. Any number of filters may share one."""
+
+    columns: Ints
+    mean: Floats
+    scale: Floats
+    coefficients: Floats
+    precision: Floats
+    past_precision: Floats
+    weights: Floats
+    joint: Floats
+    """Q, with e′Ke = w′Qw for w = (z_t, z_{t−1}, …)."""
+    limits: Floats
+    """The nominal ones, for each statistic and number of tags present."""
+    reach: Floats
+    """The calibrated limits with all tags present."""
+
+    @classmethod
+    def of(cls, model: Predictor, limits: Floats, reach: Floats) -> "Prepared":
+        to_error = np.vstack([np.eye(len(model.mean)), -model.coefficients])
+        joint = to_error @ model.precision @ to_error.T
+        matrices = aligned(model.coefficients), aligned(model.precision), model.past_precision
+        return cls(*model[:3], *matrices, model.weights, joint, limits, reach)
 
 
 class Filter(NamedTuple):
@@ -78,12 +105,6 @@ def regress(covariance: Floats, rows: int, size: int) -> tuple[Floats, Floats, F
     return coefficients, precision, precision_of(*principal_components(past[::-1, ::-1], rows))
 
 
-def joint_precision(model: Predictor) -> Floats:
-    """Return Q, with e′Ke = w′Qw for w = (z_t, z_{t−1}, …)."""
-    to_error = np.vstack([np.eye(len(model.mean)), -model.coefficients])
-    return np.asarray(to_error @ model.precision @ to_error.T)
-
-
 def nominal_limits(size: int, rate: float) -> Floats:
     """Return the limits of the three statistics for 0 to `size` tags present.
 
@@ -112,41 +133,36 @@ def tag_weights(scores: Floats, tail: float) -> Floats:
     return np.asarray(usual / np.maximum(furthest, usual))
 
 
-def track(
-    values: Floats,
-    model: Predictor,
-    joint: Floats,
-    limits: Floats,
-    reach: Floats,
-    state: Filter,
-    detail: Floats,
-) -> tuple[Floats, Ints, Floats, int]:
-    """Return the three statistics, each followed by its limit, and the state's new parts.
+class Tracker:
+    """The filter at work, for one thread at a time.
 
-    These are `unknown`, `information` and `quiet`; the rest is changed in place.
-    `limits` are nominal, and `reach` holds the calibrated ones with all tags present.
-    If `detail` has rows, it receives each tag's error given the others, raw and standardised.
+    `kernel` takes rows of values. Into a second table it writes the three statistics, each followed
+    by its limit. If a third has rows, each receives the tags' errors given the others, first raw
+    and then standardised.
     """
-    cells, unknown, information, averages, quiet = state
-    columns, mean, scale, coefficients, precision, past_precision, weights = model
-    rows, size, past, old = len(values), len(mean), len(coefficients), len(unknown)
-    out, sought, known = np.empty((6, rows)), np.empty(len(cells), np.int64), np.empty((past, past))
-    if old:
-        sought[:old], known[:old, :old] = unknown, information
-    matrices = aligned(coefficients, rows), aligned(precision, rows), past_precision
-    fixed = columns, mean, scale, *matrices, weights, joint, limits, reach
-    memory = cells, sought, known, old, averages, quiet
-    room = np.empty((5, size)), np.empty(len(cells)), tableau(len(cells), size, rows)
-    arguments = values, *fixed, *memory, *room, detail, out
-    new, quiet = _track(*arguments)
-    if old or new:
-        unknown, information = sought[:new].copy(), known[:new, :new].copy()
-    return out, unknown, information, quiet
+
+    def __init__(self, model: Prepared, state: Filter) -> None:
+        size, past, old = len(model.mean), len(model.coefficients), len(state.unknown)
+        self._cells, self._averages = state.cells, state.averages
+        self._unknown, self._information = np.empty(size + past, np.int64), np.empty((past, past))
+        self._unknown[:old] = state.unknown
+        self._information[:old, :old] = state.information
+        self._counts = np.array([old, state.quiet], np.int64)
+        memory = self._cells, self._unknown, self._information, self._averages, self._counts
+        work = np.empty((5, size))
+        work[_USUAL] = model.precision.diagonal()
+        room = work, np.empty(size + past), tableau(size + past, size)
+        self.kernel = Bound(_track, *model, *memory, *room)
+
+    @property
+    def state(self) -> Filter:
+        old, quiet = self._counts.tolist()
+        unknown, information = self._unknown[:old], self._information[:old, :old]
+        return Filter(self._cells, unknown, information, self._averages, quiet)
 
 
 @in_place
 def _track(  # noqa: C901 - each subroutine more would add to the first start
-    values: Floats,
     columns: Ints,
     mean: Floats,
     scale: Floats,
@@ -160,19 +176,17 @@ def _track(  # noqa: C901 - each subroutine more would add to the first start
     cells: Floats,
     unknown: Ints,
     information: Floats,
-    old: int,
     averages: Floats,
-    quiet: int,
+    counts: Ints,
     work: Floats,
     spare: Floats,
     table: Floats,
-    detail: Floats,
+    values: Floats,
     out: Floats,
-) -> tuple[int, int]:
-    size, past = len(columns), len(coefficients)
-    error, weighted, lost, usual, squares = work[0], work[1], work[2], work[3], work[4]
-    for j in range(size):
-        usual[j] = precision[j, j]
+    detail: Floats,
+) -> None:
+    size, past, old, quiet = len(columns), len(coefficients), counts[0], counts[1]
+    error, weighted, lost, squares, usual = work[0], work[1], work[2], work[3], work[_USUAL]
     for row in range(len(values)):
         count = scale_row(values[row], columns, mean, scale, cells, unknown[old:])
         if count == size:
@@ -196,8 +210,8 @@ def _track(  # noqa: C901 - each subroutine more would add to the first start
             wild = _square(weighted, lost, usual, weights, squares) > _SPIKE
             for j in range(size if len(detail) else 0):
                 if squares[j] >= 0:
-                    detail[row, j, 0] = weighted[j] / (usual[j] - lost[j])
-                    detail[row, j, 1] = weighted[j] / math.sqrt(usual[j] - lost[j])
+                    detail[row, j] = weighted[j] / (usual[j] - lost[j])
+                    detail[row, size + j] = weighted[j] / math.sqrt(usual[j] - lost[j])
             spike, quiet = wild and quiet >= _QUIET, 0 if wild else quiet + 1
             smoothed, per_tag = _smooth(averages, squares, t2 / (size - count), reach, not spike)
             out[0, row], out[2, row], out[4, row] = abs(t2), smoothed, per_tag
@@ -211,7 +225,7 @@ def _track(  # noqa: C901 - each subroutine more would add to the first start
         old = _estimate(table, sought, size, cells, unknown, information, spare)
         for j in range((past - 1) // WIDTH * WIDTH, -1, -WIDTH):
             store(cells, j + size, load(cells, j))
-    return old, quiet
+    counts[0], counts[1] = old, quiet
 
 
 @inlined

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from monitor.core.arrays import Floats, Ints
+from monitor.core.bound import Bound
 from monitor.core.compiled import in_place, inlined, kernel, subroutine
 from monitor.core.lanes import BAND, WIDTH, aligned, band, blank, load, store, total, where, zeros
 
@@ -72,9 +73,9 @@ def scale_row(
     return count
 
 
-def tableau(unknowns: int, size: int, uses: int) -> Floats:
+def tableau(unknowns: int, size: int) -> Floats:
     """Return room for `eliminate`."""
-    return blank(unknowns, size + 1 + unknowns, uses)
+    return blank(unknowns, size + 1 + unknowns)
 
 
 @subroutine
@@ -125,29 +126,36 @@ def eliminate(table: Floats, count: int, outputs: Floats, lost: Floats, spare: F
     return saved
 
 
-def transform(
-    values: Floats,
-    scaling: tuple[Ints, Floats, Floats],
-    precision: Floats,
-    matrix: Floats,
-    variances: Floats,
-    floor: float,
-) -> tuple[Floats, Floats]:
-    """Return each scaled and filled row times a matrix, or NaN for a row with no tag at all.
+class Transform:
+    """Multiplies each scaled and filled row by a matrix, for one thread at a time."""
 
-    Also return the share of those products' `variances` that the tags present supply, or `floor`.
-    """
-    rows, size = len(values), len(precision)
-    products, shares = np.empty((rows, size)), np.empty((rows, size))
-    matrix, absent = aligned(matrix, rows), np.empty(size, np.int64)
-    room = np.empty((2, size)), absent, tableau(size, size, rows)
-    _transform(values, *scaling, precision, matrix, variances, floor, *room, products, shares)
-    return products, shares
+    def __init__(
+        self,
+        scaling: tuple[Ints, Floats, Floats],
+        precision: Floats,
+        matrix: Floats,
+        variances: Floats,
+        floor: float,
+    ) -> None:
+        size = len(precision)
+        room = np.empty((2, size)), np.empty(size, np.int64), tableau(size, size)
+        fixed = *scaling, precision, aligned(matrix), variances, floor
+        self._kernel = Bound(_transform, *fixed, *room)
+        self._products = self._shares = np.empty((0, size))
+
+    def of(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return the products, NaN for a row with no tag at all. The next call overwrites them.
+
+        Also return the share of their `variances` that the tags present supply, or `floor`.
+        """
+        if len(values) != len(self._products):
+            self._products, self._shares = np.empty((2, len(values), self._products.shape[1]))
+        self._kernel.run(np.ascontiguousarray(values, float), self._products, self._shares)
+        return self._products, self._shares
 
 
 @in_place
 def _transform(
-    values: Floats,
     columns: Ints,
     mean: Floats,
     scale: Floats,
@@ -158,6 +166,7 @@ def _transform(
     work: Floats,
     absent: Ints,
     table: Floats,
+    values: Floats,
     products: Floats,
     shares: Floats,
 ) -> None:

@@ -8,7 +8,7 @@ import scipy  # which loads `special` when it is first used, and only a fit does
 from monitor.core.arrays import Floats, Ints
 from monitor.core.compiled import in_place
 from monitor.methods.multivariate.baseline import Baseline
-from monitor.methods.multivariate.missing import transform
+from monitor.methods.multivariate.missing import Transform
 
 
 class Projection(NamedTuple):
@@ -27,6 +27,10 @@ class Projection(NamedTuple):
         eigenvalues, loadings = baseline.components
         scaling = baseline.columns, baseline.mean, baseline.scale
         return cls(*scaling, eigenvalues, loadings.T.copy(), baseline.precision)
+
+    def transform(self) -> Transform:
+        """Return what does the work of `project`, to keep for many calls."""
+        return Transform(self[:3], self.precision, self.loadings, self.eigenvalues, 1e-6)
 
 
 def smallest_biases(
@@ -64,14 +68,13 @@ def project(values: Floats, model: Projection) -> tuple[Floats, Floats]:
     Missing tags are filled from those present, which shrinks a score's variance to that share.
     A row with no tag at all has NaN scores.
     """
-    return transform(values, model[:3], model.precision, model.loadings, model.eigenvalues, 1e-6)
+    return model.transform().of(values)
 
 
-def t2_and_spe(values: Floats, model: Projection, components: int) -> Floats:
+def t2_and_spe(scores: Floats, shares: Floats, eigenvalues: Floats, components: int) -> Floats:
     """Return T², SPE, and the share of each one's usual size that the tags present supply."""
-    out = np.zeros((4, len(values)))
-    residual = float(model.eigenvalues[components:].sum())
-    _add_up(*project(values, model), model.eigenvalues, components, residual, out)
+    out = np.zeros((4, len(scores)))
+    _add_up(scores, shares, eigenvalues, components, float(eigenvalues[components:].sum()), out)
     return out
 
 

@@ -4,14 +4,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from monitor.core.arrays import Floats, Ints
+from monitor.core.bound import Bound
 from monitor.core.compiled import in_place
 
 FROZEN, OUT_OF_RANGE, STALE, MOVED = 1, 2, 4, 8  # bits of a tag's status
 _OUTSIDE = 3  # readings in a row, so that one wild value is not a failed instrument
 _BACK = 200  # readings at its old value, so that a tag which now switches keeps one alarm
+# The rows of the bounds, stacked.
+_REPEATS, _SILENCES, _LOW, _HIGH, _FLOOR, _CEILING, _RESTING, _STOP, _, _CONSTANT = range(10)
 
 
 class Bounds(NamedTuple):
@@ -46,15 +48,26 @@ class Counts(NamedTuple):
         return cls(np.full(size, np.nan), *np.zeros((4, size), np.int64))
 
 
-def check(values: Floats, bounds: Bounds, counts: Counts) -> tuple[NDArray[np.uint8], bool]:
-    """Return each cell's status, and whether any is not 0. A missing value ends no condition."""
-    status = np.empty(values.shape, np.uint8)
-    return status, _check(values, bounds, counts, status)
+def checking(bounds: Bounds, counts: Counts) -> Bound:
+    """Return the kernel that takes rows of values, and says whether any cell's status is not 0.
+
+    It writes each cell's status into a second table. A missing value ends no condition.
+    """
+    return Bound(_check, np.vstack(bounds), *counts)
 
 
 @in_place
-def _check(values: Floats, bounds: Bounds, counts: Counts, status: NDArray[np.uint8]) -> bool:
-    (last, repeats, outside, silences, moved), worst = counts, 0
+def _check(
+    bounds: Floats,
+    last: Floats,
+    repeats: Ints,
+    outside: Ints,
+    silences: Ints,
+    moved: Ints,
+    values: Floats,
+    status: Floats,
+) -> bool:
+    worst = 0
     for row in range(len(values)):
         for j in range(values.shape[1]):
             value = values[row, j]
@@ -63,19 +76,18 @@ def _check(values: Floats, bounds: Bounds, counts: Counts, status: NDArray[np.ui
             else:
                 silences[j] = 0
                 repeats[j] = repeats[j] + 1 if value == last[j] else 1
-                outside[j] = 0 if bounds.low[j] <= value <= bounds.high[j] else outside[j] + 1
+                outside[j] = 0 if bounds[_LOW, j] <= value <= bounds[_HIGH, j] else outside[j] + 1
                 last[j] = value
-                if abs(value - bounds.constant[j]) > 1e-9 * abs(value):
+                if abs(value - bounds[_CONSTANT, j]) > 1e-9 * abs(value):
                     moved[j] = moved[j] + 1 if 0 <= moved[j] < _OUTSIDE - 1 else -_BACK
                 elif moved[j]:
                     moved[j] = min(moved[j] + 1, 0)
             bits = OUT_OF_RANGE if outside[j] >= _OUTSIDE else 0
-            at_rest = last[j] <= bounds.floor[j] or last[j] >= bounds.ceiling[j]
-            patience = bounds.resting[j] if at_rest else bounds.repeats[j]
-            if repeats[j] >= patience and not outside[j]:
-                bits |= FROZEN * (bounds.stops[0, j] != last[j] != bounds.stops[1, j])
+            at_rest = last[j] <= bounds[_FLOOR, j] or last[j] >= bounds[_CEILING, j]
+            if repeats[j] >= bounds[_RESTING if at_rest else _REPEATS, j] and not outside[j]:
+                bits |= FROZEN * (bounds[_STOP, j] != last[j] != bounds[_STOP + 1, j])
             bits |= MOVED if moved[j] < 0 else 0
-            bits |= STALE if silences[j] >= bounds.silences[j] else 0
+            bits |= STALE if silences[j] >= bounds[_SILENCES, j] else 0
             status[row, j] = bits
             worst |= bits
     return worst != 0

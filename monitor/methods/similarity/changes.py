@@ -39,10 +39,11 @@ from monitor.methods.similarity.departures import (
     is_expected,
     measure,
 )
+from monitor.methods.similarity.following import following
 from monitor.methods.similarity.learning import Learned
 from monitor.methods.similarity.limits import RISE, UNIT_RISE, Limits, revise
 from monitor.methods.similarity.memory import ANNOUNCED, Memory, novelty
-from monitor.methods.similarity.signals import Signals, follow
+from monitor.methods.similarity.signals import RING, Signals
 
 SETTLE = 64  # samples before an upset may be handed over
 LONGEST = 1000  # samples after which it is a lasting state, settled or not
@@ -79,6 +80,14 @@ class Changes:
         self._calm_blocks = max(1, (off_delay + BLOCK // 4) // BLOCK)  # and part of the one before
         self._taught = 0
         self._notices = [0.0, -SETTLE]  # their fading number, and when the last came
+        self._bind()
+
+    def _bind(self) -> None:
+        self._follow = following(self.model, self.signals, self.memory, self.limits)
+
+    def centre_on(self, centre: Floats) -> None:
+        self.model = self.model._replace(centre=centre)
+        self._bind()
 
     @property
     def count(self) -> int:
@@ -94,12 +103,19 @@ class Changes:
     def upset_columns(self) -> set[int]:
         return {int(self.model.columns[j]) for j in self.upsets}
 
-    def advance(self, values: Floats, scores: Floats) -> int:
-        """Take rows up to the next that `review` must follow, and return how many."""
+    def advance(self, values: Floats, scores: Floats, start: int, stop: int) -> tuple[int, bool]:
+        """Take rows up to the next that `review` may follow, with scores in a table's first row.
+
+        Return the row after them, and whether there is anything to review.
+        """
+        due = False
         if self.upsets or self.lasting:
-            every = BLOCK if self.upsets or self.count < self._notices[1] + _TAUGHT else _LOOK
-            values = values[: every - self.count % every]
-        return follow(values, self.model, self.signals, self.memory, self.limits, 0, scores)
+            count = self.count
+            every = BLOCK if self.upsets or count < self._notices[1] + _TAUGHT else _LOOK
+            stop = min(stop, start + every - count % every)
+            due = bool(self.upsets) or (count + stop - start) % BLOCK == 0
+        end, top = self._follow.run(values, scores, start, stop)
+        return end, due or top > 1
 
     def review(self, excused: Callable[[], Container[int]], *, alarmed: bool) -> Iterator[News]:
         """Decide on the latest row. `excused` gives the tags that are known to be misread in it.
@@ -284,7 +300,7 @@ class Changes:
             ).any()
         ):
             return False
-        levels = self.signals.samples[(self.count - 1) % (2 * FEW), LEVEL]
+        levels = self.signals.samples[(self.count - 1) % RING, LEVEL]
         outside = novelty(self.memory, levels, self.memory.fitted)
         change.calm = change.calm + 1 if outside[j] / change.size < _HOLD / 2 else 0
         return change.calm * _LOOK >= SPANS[DRIFT] and age > LONGEST / 2
@@ -327,9 +343,7 @@ class Changes:
         untold = self.signals.of_blocks(1)[NOVELTY]
         untold[[j for j, c in self.lasting.items() if self.count - c.found <= _TAUGHT]] = 0
         slot, self._taught = self.memory.fitted + self._taught % ANNOUNCED, self._taught + 1
-        self.memory.rows[:, slot] = (
-            self.signals.samples[(self.count - 1) % (2 * FEW), LEVEL] - untold
-        )
+        self.memory.rows[:, slot] = self.signals.samples[(self.count - 1) % RING, LEVEL] - untold
         self.memory.stamps[slot] = self.count - 1
 
     def withdraw(self, j: int) -> Iterator[News]:
@@ -359,6 +373,7 @@ class Changes:
         """Keep what service has taught the limits, if the new model rests on the same history."""
         if np.array_equal(state["scale"], self.model.scale):
             self.limits = Limits(**state["limits"])
+            self._bind()
             revise(self.limits, self.model.limits, self.model.spread)
 
     def restore(self, state: Tree) -> None:
@@ -370,4 +385,5 @@ class Changes:
         self.upsets = {entry["j"]: Change(**entry) for entry in state["upsets"]}
         self.lasting = {entry["j"]: Change(**entry) for entry in state["lasting"]}
         self._taught, self._notices = state["taught"], state["notices"]
+        self._bind()
         revise(self.limits, self.model.limits, self.model.spread)

@@ -20,9 +20,10 @@ from monitor.methods.similarity import (
     SUDDEN,
     TESTS,
 )
+from monitor.methods.similarity.following import following
 from monitor.methods.similarity.limits import EVERY, Limits, fade
 from monitor.methods.similarity.memory import FITTED, Memory, Singles
-from monitor.methods.similarity.signals import Relations, Signals, follow
+from monitor.methods.similarity.signals import Relations, Signals
 
 # In units of a tag's spread, for each test. No fitted limit is under its floor, since a smaller
 # change is not worth an operator's time on a plant that moves.
@@ -150,13 +151,14 @@ def _regression(levels: Floats) -> Floats:
 def _peaks(values: Floats, relations: Relations, memory: Memory) -> tuple[Floats, Floats]:
     """Return the largest statistics of each stretch of the history, and the tags' spread."""
     state, limits = Signals.fresh(len(relations.columns)), Limits.fresh(relations.limits)
-    scores, peaks, spreads = np.empty(EVERY), [], []
+    scores, peaks, spreads = np.empty((1, EVERY)), [], []
+    follow = following(relations, state, memory, limits, len(values) // FOLDS + 1)
     for start in range(0, len(values), EVERY):
-        stretch = np.ascontiguousarray(values[start : start + EVERY])
+        stretch = np.ascontiguousarray(values[start : start + EVERY], float)
         state.peaks[:] = limits.spread[:] = 0
-        follow(stretch, relations, state, memory, limits, len(values) // FOLDS + 1, scores)
+        follow.run(stretch, scores, 0, len(stretch))
         fade(limits, state.blocks, state.taken[0] // BLOCK - 1, np.empty((BLOCKS, WIDTH)))
-        if not np.isnan(scores[: len(stretch)]).all():
+        if not np.isnan(scores[0, : len(stretch)]).all():
             peaks.append(state.peaks.copy())
             spreads.append(limits.spread.copy())
     return np.array(peaks), np.quantile(spreads, 0.9, axis=0)

@@ -38,6 +38,10 @@ class InstrumentFaults:
         self.state: Tree = {"condemned": [], "withheld": []}
         """Each entry is a stage's name and its alarm's key."""
 
+    @property
+    def is_idle(self) -> bool:
+        return not (self.state["condemned"] or self.state["withheld"])
+
     def turns(
         self, verdicts: Mapping[str, Sequence[Verdict]]
     ) -> Iterator[tuple[int, str, Verdict]]:

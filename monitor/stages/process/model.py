@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from monitor.core.arrays import Floats, Ints
-from monitor.core.compiled import in_place
 from monitor.core.samples import Samples
 from monitor.core.stored import Tree
 from monitor.methods.multivariate.diagnosis import (
@@ -23,6 +23,7 @@ from monitor.stages.process.accepted import AcceptedPoints
 from monitor.stages.process.wording import describe
 from monitor.stages.registry import make_stages
 from monitor.stages.verdicts import Finding
+from monitor.stages.worksheet import Worksheet
 
 if TYPE_CHECKING:
     from monitor.stages.process.adaptation import Adaptation
@@ -36,13 +37,6 @@ def reference_of(history: History) -> Reference:
     baseline = history.baseline
     scaling = baseline.columns, baseline.mean, baseline.scale
     return Reference(*scaling, baseline.precision, history.tolerance)
-
-
-@in_place
-def _calibrate(values: Floats, limits: Floats, factor: float, ratios: Floats, chart: int) -> None:
-    for row in range(len(values)):
-        limits[row] *= factor
-        ratios[chart, row] = values[row] / limits[row]
 
 
 class ProcessModel:
@@ -70,22 +64,14 @@ class ProcessModel:
             for name, detector in self.detectors.items()
             for statistic, limit in detector.charts.items()
         ]
+        self.counts = self.trusted and bool(self.charts)
+        """Whether its charts have a say."""
         self.adaptation: Adaptation | None = None
         self._fitted = {name: copy(detector) for name, detector in self.detectors.items()}
         if plant.adaptation and self.trusted and self.detectors:
             from monitor.stages.process import adaptation
 
             self.adaptation = adaptation.Adaptation(plant, plant.adaptation, learned)
-
-    def ratios(self, block: Block) -> Floats:
-        """Calibrate the limits in the block's results, and return each statistic ÷ its limit."""
-        ratios = np.empty((len(self.charts), len(block.times)))
-        for chart, (name, statistic, limit, factor) in enumerate(self.charts):
-            if result := block.results.get(name):
-                _calibrate(result.columns[statistic], result.columns[limit], factor, ratios, chart)
-            else:
-                ratios[chart] = np.nan
-        return ratios
 
     def widen(self, block: Block, points: Ints) -> None:
         """Widen the limits in the block's results as each row's accepted operating point asks."""
@@ -94,11 +80,21 @@ class ProcessModel:
                 result.columns[limit][:] *= self.accepted.widths[points, chart]
 
     def ratios_of(self, values: Floats) -> Floats:
-        """Return what `ratios` would give for these rows alone, leaving the state as it is."""
+        """Return each chart's statistic ÷ limit for these rows alone. The state is left alone."""
         return self._trial(self.detectors, values)[1]
 
-    def explain(self, block: Block, row: int, recent: Samples) -> Finding:
-        """Diagnose an upset at a row of the block, which is the last of the recent samples."""
+    def recent(self, sheet: Worksheet, judged: Floats, row: int) -> Samples:
+        """Return the samples up to a row, less the tags that were kept out of the `judged` one."""
+        samples = sheet.up_to(row)
+        if self.accepted:
+            samples = replace(samples, values=self.accepted.as_fitted(samples.values))
+        samples.values[:, np.isnan(judged[row]) & ~np.isnan(sheet.readings[row])] = np.nan
+        return samples
+
+    def explain(self, sheet: Worksheet, judged: Floats, row: int) -> Finding:
+        """Diagnose an upset at a row, where the process stages were given the `judged` values."""
+        block = Block(sheet.times, judged, sheet.live, sheet.out_of_service, sheet.results)
+        recent = self.recent(sheet, judged, row)
         over: dict[str, Mapping[str, Any]] = {
             name: self.detectors[name].explain(block, result, row)
             for name, statistic, limit, _ in self.charts
@@ -140,12 +136,13 @@ class ProcessModel:
         self, detectors: Mapping[str, Detector[Any]], values: Floats
     ) -> tuple[dict[str, Detector[Any]], Floats]:
         """Run fresh copies of detectors on some rows, and return them with the rows' ratios."""
-        copies = {name: copy(detector) for name, detector in detectors.items()}
-        block = Block(np.arange(len(values)), np.ascontiguousarray(values))
-        for name, detector in copies.items():
-            detector.start()
-            block.results[name] = detector.update(block)
-        return copies, self.ratios(block)
+        copies = {name: detector.afresh() for name, detector in detectors.items()}
+        block = Block(np.arange(len(values)), values)
+        found = {name: detector.update(block).columns for name, detector in copies.items()}
+        ratios = np.empty((len(self.charts), len(values)))
+        for chart, (name, statistic, limit, factor) in enumerate(self.charts):
+            ratios[chart] = found[name][statistic] / (found[name][limit] * factor)
+        return copies, ratios
 
     def _refit(self, adaptation: "Adaptation") -> None:
         """Fit on the window, and run up to the present, so that no chart starts from nothing."""

@@ -1,33 +1,28 @@
 """The process stages as one step of the pipeline, with one score and one alarm."""
 
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Executor
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from monitor.core.arrays import Floats, filled, runs
+from monitor.core.arrays import Floats, runs
+from monitor.core.bound import Bound
 from monitor.core.samples import Samples
 from monitor.core.stored import Tree
 from monitor.plant import Plant
-from monitor.stages.base import Block, Reading, Result, Stage, attempt
+from monitor.stages.base import Reading, Result, Stage
 from monitor.stages.process import PROCESS, SIMILARITY
-from monitor.stages.process.accepted import AcceptedPoints
 from monitor.stages.process.instruments import InstrumentFaults, is_widespread, tags_off
 from monitor.stages.process.model import ProcessModel
 from monitor.stages.process.reference import ReferenceAlarm
-from monitor.stages.verdicts import Explanation, Finding, Verdict
+from monitor.stages.process.score import combining, concluding
+from monitor.stages.verdicts import Verdict
+from monitor.stages.worksheet import Layout, Worksheet
 
 if TYPE_CHECKING:
     from monitor.stages.similarity import Similarity
 
-Recent = Callable[[int], Samples]
-"""From a row of the block to the latest samples up to and including it."""
-Results = dict[str, Result | Exception]
-
-_LONG = 512  # rows that repay handing them to another thread
 _EARLY = 200  # samples of an upset in which flows alone can mislead balances, and after it
 
 
@@ -45,6 +40,7 @@ class ProcessMonitor:
         self.instruments = InstrumentFaults(plant) if self.model.trust else None
         self._judged: list[Floats] = []  # the latest block, as the process stages saw it
         self._abnormal = [-_EARLY, -_EARLY, 0]  # the latest upset's first and last sample, and now
+        self._scoring: tuple[Bound, Bound] | None = None
 
     @property
     def stages(self) -> dict[str, Stage[Any]]:
@@ -58,100 +54,97 @@ class ProcessMonitor:
         self.model = self.models.get(mode, self.model)
         if self.similarity:
             self.similarity.enter(mode)
+        self._scoring = None
         return mode in self.models
 
-    def update(
-        self, block: Block, readings: Floats, recent: Recent, threads: Executor | None
-    ) -> Results:
-        """Return each process stage's result, and the joint one, which shares its verdicts.
+    def run(self, sheet: Worksheet) -> None:
+        """Enter each process stage's result, and the joint one, which has their verdicts.
 
-        `readings` are the values as they came. The block is cut where an instrument is condemned.
+        The block is cut where an instrument is condemned.
         """
-        pieces: list[tuple[int, Results]] = []
-        start, ended, self._judged = 0, [], []
-        if self.model.accepted:
-            recent = partial(_as_fitted, recent, self.model.accepted)
-        if instruments := self.instruments:
-            verdicts = {name: result.verdicts for name, result in block.results.items()}
-            for row, stage, verdict in instruments.turns(verdicts):
-                if row > start:
-                    pieces.append(
-                        (start, self._judge(block, readings, recent, threads, start, row))
-                    )
-                    start = row
-                ended += self._decide(instruments, stage, verdict, partial(recent, row))
-        pieces.append((start, self._judge(block, readings, recent, threads, start, len(readings))))
-        results = _joined(pieces) if start else pieces[0][1]
-        if ended and isinstance(joint := results[PROCESS], Result):
-            joint.verdicts = sorted([*ended, *joint.verdicts], key=lambda verdict: verdict.row)
-        return results
+        instruments = self.instruments
+        if not instruments or (sheet.is_plain and instruments.is_idle):
+            self._judge(sheet)
+            return
+        parts, start, ended = [], 0, []
+        verdicts = {name: result.verdicts for name, result in sheet.results.items()}
+        for row, stage, verdict in instruments.turns(verdicts):
+            if row > start:
+                parts.append(self._judge_sound(sheet.part(start, row, self.stages), instruments))
+                start = row
+            ended += self._decide(instruments, stage, verdict, partial(self._recent, sheet, row))
+        last = sheet.part(start, len(sheet.times), self.stages) if parts else sheet
+        self._judge_sound(last, instruments)
+        if parts:
+            sheet.join([*parts, last], [*self.stages, PROCESS])
+        if ended:
+            joint = sheet.results[PROCESS]
+            all_ = sorted([*ended, *joint.verdicts], key=lambda verdict: verdict.row)
+            sheet.enter(PROCESS, Result(joint.columns, all_, shared=joint.shared))
 
-    def _judge(
-        self,
-        whole: Block,
-        readings: Floats,
-        recent: Recent,
-        threads: Executor | None,
-        start: int,
-        stop: int,
-    ) -> Results:
-        values, readings = whole.values[start:stop], readings[start:stop]
-        if columns := self.instruments and self.instruments.columns():
-            values = values.copy()
-            values[:, columns] = np.nan
-        model, reference = self.model, self.reference
-        values, points = model.accepted.take(values) if model.accepted else (values, None)
-        self._judged.append(values)
-        block = Block(
-            whole.times[start:stop], values, whole.live, whole.out_of_service, dict(whole.results)
-        )
-        at_once = threads.map if threads and stop - start >= _LONG else map
-        found = at_once(partial(attempt, block=block), model.detectors.values())
-        results: Results = dict(zip(model.detectors, found, strict=True))
-        block.results |= {name: r for name, r in results.items() if isinstance(r, Result)}
+    def _judge_sound(self, sheet: Worksheet, instruments: InstrumentFaults) -> Worksheet:
+        """Judge all but the condemned instruments."""
+        given = sheet.values
+        if columns := instruments.columns():
+            sheet.values = given.copy()
+            sheet.values[:, columns] = np.nan
+        self._judge(sheet)
+        sheet.values = given
+        return sheet
+
+    def _judge(self, sheet: Worksheet) -> None:
+        model, reference, given, points = self.model, self.reference, sheet.values, None
+        combine, conclude = self._scoring or self._bind(sheet.layout)
+        if model.accepted:
+            sheet.values, points = model.accepted.take(given)
+        if model.adaptation:
+            self._judged.append(sheet.values)
+            sheet.forms[PROCESS].columns["drift"][:] = np.abs(model.adaptation.drift()).max()
+        sheet.run_together(model.detectors)
         if points is not None:
-            model.widen(block, points)
-
-        def latest(row: int) -> Samples:
-            samples = recent(start + row)
-            samples.values[:, np.isnan(values[row]) & ~np.isnan(readings[row])] = np.nan
-            return samples
-
-        counted = model.trusted and bool(model.charts)
-        if counted:
-            reference.take(model, block, readings, latest)
+            model.widen(sheet, points)
+        normal = combine.run(sheet.table)
+        if model.counts:
+            reference.take(model, sheet, normal=normal)
         else:
-            model.ratios(block)
-        score = reference.score if counted else filled(len(values), 0.0)
+            form = sheet.forms[PROCESS]
+            form.table[0], form.verdicts = 0.0, ()
         if self.similarity:
             try:
-                own = results[SIMILARITY] = self.similarity.judge(
-                    block, readings, reference if counted else None
-                )
-                score = _larger(score, own.columns["score"]) if counted else own.columns["score"]
+                following = reference if model.counts else None
+                sheet.enter(SIMILARITY, self.similarity.judge(sheet, sheet.readings, following))
             except Exception as error:  # noqa: BLE001 - a failed stage must not stop the others
-                results[SIMILARITY] = error
-                score = np.where(score > 1, score, np.nan)
-        verdicts = reference.finish() if counted else []
-        results[PROCESS] = self._joint(score, verdicts, values)
-        return results
+                sheet.enter(SIMILARITY, error)
+        sheet.enter(PROCESS, reference.finish() if model.counts else form)
+        if conclude.run(sheet.table) and self.instruments:
+            self._note_upsets(sheet.table[-1])
+        self._abnormal[2] += len(given)
+        sheet.values = given
 
-    def _joint(self, score: Floats, verdicts: list[Verdict], values: Floats) -> Result:
-        columns, abnormal = {"score": score}, np.heaviside(score - 1.0, 0.0)
-        if adaptation := self.model.adaptation:
-            columns["drift"] = filled(len(score), np.abs(adaptation.drift()).max())
-        if self.instruments:
-            self._note_upsets(abnormal)
-        return Result(columns, verdicts, shared=abnormal)
+    def _bind(self, layout: Layout) -> tuple[Bound, Bound]:
+        model, rows, joint = self.model, layout.rows, layout.rows[PROCESS]["score"]
+        places = [(rows[name][value], rows[name][limit]) for name, value, limit, _ in model.charts]
+        factors = np.array([factor for *_, factor in model.charts], float)
+        peaks = self.reference.peaks if model.counts else self.reference.peaks.copy()
+        self._scoring = (
+            combining(
+                np.array(places, np.int64).reshape(-1, 2), factors, joint, self.delays.on, peaks
+            ),
+            concluding(joint, rows[SIMILARITY]["score"] if self.similarity else joint),
+        )
+        return self._scoring
+
+    def _recent(self, sheet: Worksheet, row: int) -> Samples:
+        return self.model.recent(sheet, sheet.readings, row)
 
     def _note_upsets(self, abnormal: Floats) -> None:
         """Follow when the latest stretch of abnormal samples began and ended."""
         first, last, now = self._abnormal
-        for start, stop in runs(abnormal > 0) if np.count_nonzero(abnormal) else ():
+        for start, stop in runs(abnormal > 0):
             if abnormal[start] > 0:
                 first = first if now + start - last < self.delays.off else now + start
                 last = now + stop
-        self._abnormal = [first, last, now + len(abnormal)]
+        self._abnormal = [first, last, now]
 
     def _decide(
         self,
@@ -264,48 +257,3 @@ class ProcessMonitor:
         self.similarity.changes.restore(state["changes"])
         self.reference.service = state["service"]
         return True
-
-
-def _as_fitted(recent: Recent, accepted: AcceptedPoints, row: int) -> Samples:
-    samples = recent(row)
-    return replace(samples, values=accepted.as_fitted(samples.values))
-
-
-def _larger(first: Floats, second: Floats) -> Floats:
-    """Return the larger score, which is unknown where one is unknown and the other is normal."""
-    if len(first) == 1 and (one := first.item()) >= 0 and (other := second.item()) >= 0:
-        return filled(1, max(one, other))  # a live sample, in a fifth of the time
-    larger = np.fmax(first, second)
-    return np.where(larger > 1, larger, np.maximum(first, second))
-
-
-def _joined(pieces: list[tuple[int, Results]]) -> Results:
-    joined: Results = {}
-    for name in pieces[0][1]:
-        parts = [(start, found[name]) for start, found in pieces]
-        results = [(start, part) for start, part in parts if isinstance(part, Result)]
-        if len(results) < len(parts):
-            joined[name] = next(part for _, part in parts if isinstance(part, Exception))
-            continue
-        columns = {
-            key: np.concatenate([part.columns[key] for _, part in results])
-            for key in results[0][1].columns
-        }
-        verdicts = [_moved(verdict, start) for start, part in results for verdict in part.verdicts]
-        shared = (
-            np.concatenate([np.asarray(part.shared) for _, part in results])
-            if name == PROCESS
-            else None
-        )
-        joined[name] = Result(columns, verdicts, shared=shared)
-    return joined
-
-
-def _moved(verdict: Verdict, start: int) -> Verdict:
-    """Renumber a verdict on a piece of a block by the block's rows."""
-
-    def moved(found: Explanation) -> Explanation:
-        return found if isinstance(found, Finding) else lambda row: found(row - start)
-
-    abnormal: Mapping[str, Explanation] = {key: moved(one) for key, one in verdict.abnormal.items()}
-    return replace(verdict, row=verdict.row + start, abnormal=abnormal)

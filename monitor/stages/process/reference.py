@@ -1,23 +1,24 @@
 """The process alarm of the stages that hold the plant against a fixed reference."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from monitor.core.arrays import Floats, runs
-from monitor.core.samples import Samples
 from monitor.core.stored import Tree
 from monitor.methods.similarity import BLOCK, RANGE
 from monitor.methods.similarity.changes import LONGEST, SETTLE, Changes, News
 from monitor.plant import Plant
-from monitor.stages.base import Block
+from monitor.stages.base import Result
 from monitor.stages.process import PROCESS
 from monitor.stages.process.displacement import creeping, settled, unsteady
 from monitor.stages.process.model import ProcessModel
-from monitor.stages.process.score import ABNORMAL, NORMAL, SURGED, combine
+from monitor.stages.process.score import ABNORMAL, NORMAL, SURGED
 from monitor.stages.process.wording import EXPLAINED, HANDED_OVER
-from monitor.stages.verdicts import EVERYTHING, Delays, Explanation, Finding, Verdict
+from monitor.stages.verdicts import EVERYTHING, Delays, Explanation, Verdict
+from monitor.stages.worksheet import Worksheet
 
 _EXPECTED = 2.0  # alarms in `_LATELY` samples that cost a reference nothing
 _LATELY = 5000
@@ -50,59 +51,69 @@ class ReferenceAlarm:
     def stands(self) -> bool:
         return bool(self.upset["suspect"])
 
-    def take(
-        self, model: ProcessModel, block: Block, readings: Floats, latest: Callable[[int], Samples]
-    ) -> None:
-        """Take a block's ratios, whose rows `follow` may then go through in order."""
-        self._model, self._block, self._readings, self._latest = model, block, readings, latest
-        self._explain: Callable[[int], Finding] = lambda row: model.explain(block, row, latest(row))
-        self.score, self._codes = combine(model.ratios(block), self.delays.on, self.peaks)
+    def take(self, model: ProcessModel, sheet: Worksheet, *, normal: bool) -> None:
+        """Take a worksheet with scores and codes, whose rows `follow` may go through in order."""
+        upset, service = self.upset, self.service
+        self._model, self._sheet, self._judged = model, sheet, 0
         self._over: np.typing.NDArray[np.intp] | None = None
-        self.verdicts: list[Verdict] = []
-        self._judged = 0
+        self._verdicts: list[Verdict] = []
+        self.is_idle = normal and not (
+            upset["suspect"]
+            or upset["abnormal"]
+            or service["aside"]
+            or service["since"] is not None
+            or service["margin"] > 1
+        )
+        """Whether `follow` has nothing to do, unless the similarity tests find something."""
 
-    def finish(self) -> list[Verdict]:
+    def finish(self) -> Result:
         """Judge the rows that `follow` has not, and return all verdicts on the block."""
-        if self._judged < len(self._codes):
-            self.judge(self._judged, len(self._codes))
-        del self._block, self._readings, self._explain, self._latest, self._codes
-        return self.verdicts
+        sheet = self._sheet
+        form = sheet.forms[PROCESS]
+        if self.is_idle and not self._judged:
+            self.upset["normal"] += len(sheet.times)
+            form.verdicts = form.all_normal
+            return form
+        self._judge(len(sheet.times))
+        return Result(form.columns, self._verdicts, shared=form.shared)
 
-    def judge(self, first: int, last: int) -> None:
+    def _judge(self, last: int) -> None:
         """Diagnose when the on-delay ends. Rows that lack the first suspect then clear nothing."""
-        state, (on, off), codes = self.upset, self.delays, self._codes
-        self._judged = last
+        state, (on, off), codes = self.upset, self.delays, self._sheet.table[-1]
+        first, self._judged = self._judged, last
         for a, b in runs(codes[first:last]):
             start, stop = first + a, first + b
             if (code := codes.item(start)) >= ABNORMAL:
-                found: Explanation = self._explain
+                explain = partial(self._model.explain, self._sheet, self._sheet.values)
+                found: Explanation = explain
                 review = code == SURGED and bool(state["suspect"])
                 if not state["suspect"] and state["abnormal"] + stop - start >= on:
                     with suppress(Exception):  # the alarm manager will meet it too, and tell
-                        found = self._explain(start + max(on - state["abnormal"], 1) - 1)
+                        found = explain(start + max(on - state["abnormal"], 1) - 1)
                         state["suspect"] = found.tags[0]
                 state["abnormal"], state["normal"] = state["abnormal"] + stop - start, 0
-                self.verdicts.append(Verdict(start, {PROCESS: found}, count=b - a, review=review))
+                self._verdicts.append(Verdict(start, {PROCESS: found}, count=b - a, review=review))
             elif code == NORMAL:
                 for since, until in self._seen(start, stop):
                     state["abnormal"], state["normal"] = 0, state["normal"] + until - since
                     if state["normal"] >= off:
                         state["suspect"] = ""
-                    self.verdicts.append(Verdict(since, {}, (), until - since))
+                    self._verdicts.append(Verdict(since, {}, (), until - since))
 
     def _seen(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
-        suspect, idle = self.upset["suspect"], self._block.out_of_service
+        suspect, idle = self.upset["suspect"], self._sheet.out_of_service
         if not suspect or suspect not in self.plant.inputs or suspect in idle:
             yield start, stop
             return
-        silent = np.isnan(self._readings[start:stop, self.plant.inputs.index(suspect)])
+        silent = np.isnan(self._sheet.readings[start:stop, self.plant.inputs.index(suspect)])
         for first, last in runs(silent):
             if not (silent[first] and self.upset["suspect"]):
                 yield start + first, start + last
 
     def next_look(self, row: int, count: int) -> int:
         """Return the row before which `follow` must be called, where `row` is sample `count`."""
-        service, size = self.service, len(self._codes)
+        service, codes = self.service, self._sheet.table[-1]
+        size = len(codes)
         if size - row == 1:
             return size
         if self.stands or self.upset["abnormal"] or service["since"] is not None:
@@ -113,25 +124,28 @@ class ReferenceAlarm:
             else size
         )
         if service["aside"]:
-            over = row + np.flatnonzero(self._codes[row:stop] == SURGED)
+            over = row + np.flatnonzero(codes[row:stop] == SURGED)
         else:
             if self._over is None:
-                self._over = np.flatnonzero(self._codes >= ABNORMAL)
+                self._over = np.flatnonzero(codes >= ABNORMAL)
             over = self._over[np.searchsorted(self._over, row) :]
         return min(stop, int(over[0]) + 1) if len(over) else stop
 
-    def follow(
-        self, start: int, stop: int, changes: Changes, news: Sequence[News]
-    ) -> Iterator[News]:
-        """Judge these rows, which the similarity tests have just taken, and hand over if due."""
-        service, before = self.service, self.upset["abnormal"]
-        score, codes = self.score[start:stop], self._codes[start:stop]
+    def follow(self, stop: int, changes: Changes, news: Sequence[News]) -> Iterator[News]:
+        """Judge the rows that the similarity tests have taken so far, and hand over if due."""
+        service, before, start, sheet = (
+            self.service,
+            self.upset["abnormal"],
+            self._judged,
+            self._sheet,
+        )
+        score, codes = sheet.forms[PROCESS].table[0, start:stop], sheet.table[-1, start:stop]
         if service["margin"] > 1:
             score /= service["margin"]
             codes[score <= 1] = NORMAL
         if service["aside"]:
             self._keep_aside(score, codes, changes)
-        self.judge(start, stop)
+        self._judge(stop)
         if service["tags"] and not self.stands and any(one.kind == "returned" for one in news):
             self._set_aside(service["tags"])  # the way back makes the charts surge too
         began = (
@@ -212,12 +226,12 @@ class ReferenceAlarm:
                 yield from changes.announce(change)
         if found:
             self._set_aside([change.j for change in found])
-            self.verdicts.append(Verdict(row, {}, EVERYTHING, ended={PROCESS: HANDED_OVER}))
+            self._verdicts.append(Verdict(row, {}, EVERYTHING, ended={PROCESS: HANDED_OVER}))
 
     def _is_steady(self, row: int, age: int) -> bool:
         """Whether an upset's latest half is much like normal operation, but for its levels."""
-        values = self._latest(row).values[-max(age // 2, 5 * BLOCK) :]
-        return self._model.share_over(values, _SLACK) <= _UNSTEADY
+        values = self._model.recent(self._sheet, self._sheet.values, row).values
+        return self._model.share_over(values[-max(age // 2, 5 * BLOCK) :], _SLACK) <= _UNSTEADY
 
     def explained(self, row: int) -> Verdict:
         """End the alarm, for which a faulty instrument answers from now on."""
@@ -228,6 +242,7 @@ class ReferenceAlarm:
         self.upset = {"suspect": "", "abnormal": 0, "normal": 0}
         self.service |= {"aside": True, "tags": tags, "calm": 0, "looks": 0}
         self.service |= {"lapsed": False, "told": True}
+        self.is_idle = False
 
     def _alarms(self, count: int) -> float:
         service = self.service

@@ -24,7 +24,7 @@ def test_product_is_numpys_and_nothing_beside_it_is_touched(rows, columns):
     matrix[:] = rng.normal(size=matrix.shape)
     plain, padded = np.full((2, columns + 8), -1.0)
     multiply(vector, matrix, plain[:columns])
-    multiply(vector, aligned(matrix, 1000), padded[:columns])
+    multiply(vector, aligned(matrix), padded[:columns])
     np.testing.assert_allclose(plain, [*vector @ matrix, *[-1] * 8], atol=1e-12)
     np.testing.assert_array_equal(plain, padded)
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from monitor.methods.multivariate.cpc import Window, slide
+from monitor.methods.multivariate.cpc import Window, sliding
 from tests.monitor.methods.multivariate.oracle import cpc_of_window
 
 LENGTH = 50
@@ -12,16 +12,16 @@ class Slider:
     def __init__(self, rng):
         self.rng = rng
         self.past = self.draw(LENGTH)
-        self.window = Window.holding(self.past)
-        self.reference = self.window.products.copy()
+        first, limits = Window.holding(self.past), np.ones(len(EIGENVALUES))
+        self.reference = first.products
+        self.window, self.slide = sliding(first, self.reference, EIGENVALUES, 0.7, limits)
 
     def draw(self, rows):
         return self.rng.normal(size=(rows, len(EIGENVALUES))) * np.sqrt(EIGENVALUES)
 
     def check(self, scores, rows):
         """Slide over the scores, and compare some of their rows with recomputation."""
-        limits, supplied = np.ones(len(EIGENVALUES)), np.ones_like(scores)
-        out = slide(self.window, self.reference, EIGENVALUES, 0.7, limits, scores, supplied)
+        self.slide.run(scores, np.ones_like(scores), out := np.empty((3, len(scores))))
         joined = np.vstack([self.past, scores])
         for row in rows:
             window = joined[row + 1 : row + 1 + LENGTH]

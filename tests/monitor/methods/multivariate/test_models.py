@@ -4,7 +4,7 @@ from scipy import linalg, signal, stats
 
 from monitor.methods.multivariate.baseline import Baseline
 from monitor.methods.multivariate.cusum import correlation_time
-from monitor.methods.multivariate.dynamic import Filter, Predictor, joint_precision, regress, track
+from monitor.methods.multivariate.dynamic import Filter, Predictor, Prepared, Tracker, regress
 from monitor.methods.multivariate.pca import Projection, project, spe_limit
 from monitor.stages.history import History
 
@@ -83,8 +83,11 @@ def test_filter_gives_the_exact_likelihood_of_the_cells_present():
     model = Predictor(np.arange(size), np.zeros(size), np.ones(size), *fitted, np.ones(size))
     cells = stats.multivariate_normal(cov=whole).rvs(random_state=0).reshape(rows, size)
     cells[[0, 2, 3, 3, 4, 7], [1, 0, 0, 2, 0, 1]] = np.nan
-    arguments = joint_precision(model), np.ones((3, size + 1)), np.full(3, np.inf)
-    out, *_ = track(cells, model, *arguments, Filter.fresh(model), np.zeros((0, 0, 2)))
+    prepared, out = (
+        Prepared.of(model, np.ones((3, size + 1)), np.full(3, np.inf)),
+        np.empty((6, rows)),
+    )
+    Tracker(prepared, Filter.fresh(model)).kernel.run(cells, out, np.zeros((0, 0)))
     there = ~np.isnan(cells.ravel())
     present = cells.ravel()[there]
     assert out[0].sum() == pytest.approx(

@@ -16,10 +16,10 @@ def test_statistics_and_limits_are_those_of_plain_numpy(size):
     rows[800:, -1] *= np.linspace(8, 30, 400)
     rows[rng.random(rows.shape) < 0.03] = rows[:3, 0] = rows[150:160, -1] = rows[200] = np.nan
     changes, plain = Changes(learned, 10, 1.0), PlainSimilarity(learned)
-    score, largest = np.empty(1), np.zeros(7)
+    score, largest = np.empty((1, 1)), np.zeros(7)
     for row in rows:
-        changes.advance(row[None], score)
-        np.testing.assert_allclose(score, plain.update(row), atol=1e-9)
+        changes.advance(row[None], score, 0, 1)
+        np.testing.assert_allclose(score[0], plain.update(row), atol=1e-9)
         np.testing.assert_allclose(changes.signals.statistics, plain.statistics, atol=1e-9)
         largest = np.maximum(largest, np.abs(plain.statistics).max(axis=1))
     np.testing.assert_allclose(changes.limits.current, plain.limits)
