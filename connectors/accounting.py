@@ -8,6 +8,7 @@ from datetime import date, datetime
 from pathlib import Path
 from typing import Any
 
+from connectors.writing import as_text_cell, write_file
 from monitor.core.errors import InputError
 from monitor.stages.balances.accounting import COLUMNS, WHOLE_DAY
 
@@ -15,7 +16,6 @@ Rows = Sequence[Mapping[str, Any]]
 
 MOST_ROWS = 1_048_575  # that a sheet holds below its heading
 
-_FORMULA = re.compile(r"\s*[=+@-]|[\t\r]")
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
@@ -26,7 +26,7 @@ def as_csv(rows: Rows) -> bytes:
     writer.writerow(COLUMNS)
     for row in rows:
         cells = (row[column] for column in COLUMNS)
-        writer.writerow(f"'{c}" if isinstance(c, str) and _FORMULA.match(c) else c for c in cells)
+        writer.writerow(as_text_cell(c) if isinstance(c, str) else c for c in cells)
     return text.getvalue().encode("utf-8-sig")
 
 
@@ -83,7 +83,4 @@ def write_accounting_table(rows: Rows, path: Path) -> None:
     """Write in the format that the file's name ends in."""
     if (ending := path.suffix.lower().removeprefix(".")) not in FORMATS:
         raise InputError(f"{path}: Name a file that ends in .csv or .xlsx.")
-    try:
-        path.write_bytes(FORMATS[ending][0](rows))
-    except OSError as error:
-        raise InputError(f"{path}: Cannot write the table: {error.strerror}.") from None
+    write_file(path, FORMATS[ending][0](rows))

@@ -1,7 +1,6 @@
 """Reading plant files and models from disk, and writing models."""
 
 import codecs
-import os
 import re
 import tomllib
 import unicodedata
@@ -13,6 +12,7 @@ from typing import Any
 from connectors.mqtt.settings import MqttSettings
 from connectors.opcua.settings import OpcUaSettings
 from connectors.webhook.settings import WebhookSettings
+from connectors.writing import write_file
 from monitor.core.errors import InputError, blaming
 from monitor.model import Model
 from monitor.plant import Plant
@@ -131,19 +131,7 @@ def read_model(path: Path) -> Model:
 
 
 def write_model(model: Model, path: Path) -> None:
-    """Replace the file in one step, so that a service never reads half a model."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("wb") as file:
-            file.write(model.to_bytes())
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        if draft.exists():
-            draft.unlink()
-        raise InputError(f"{path}: Cannot write the model: {error.strerror}.") from None
+    write_file(path, model.to_bytes())
 
 
 def _read(path: Path, what: str, most: int | None = None) -> bytes:

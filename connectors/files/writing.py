@@ -2,42 +2,13 @@
 
 import csv
 import io
-import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import pyarrow as pa
 
-from monitor.core.errors import InputError
+from connectors.writing import as_text_cell, replacing
 from monitor.core.samples import Samples
-
-
-def as_text(cell: str) -> str:
-    """Keep a spreadsheet from running a cell as a formula.
-
-    >>> as_text("=1+1"), as_text("F1")
-    ("'=1+1", 'F1')
-    """
-    return f"'{cell}" if cell.lstrip().startswith(tuple("=+-@＝＋－＠")) else cell
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Give a draft to write, which takes the file's place only if all goes well."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}") if path.name else path
-    try:
-        if path.is_dir():
-            raise InputError(f"{path}: It is a folder. Name a file to write.")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft.touch()
-    except OSError as error:
-        raise InputError(f"{path}: Cannot write this file: {error.strerror}.") from None
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def write_table(
@@ -72,7 +43,7 @@ def _write_csv(tables: Iterable[pa.Table], schema: pa.Schema, path: Path) -> Non
     heading = io.StringIO()
     # Quoted, so that a spreadsheet that splits at semicolons finds no formula inside a name.
     csv.writer(heading, lineterminator="\n", quoting=csv.QUOTE_ALL).writerow(
-        map(as_text, schema.names)
+        map(as_text_cell, schema.names)
     )
     options = arrow_csv.WriteOptions(include_header=False, quoting_style="none")
     with path.open("wb") as file:

@@ -11,6 +11,7 @@ from typing import Any, get_args
 import numpy as np
 
 from connectors.plantfile import read_plant
+from connectors.writing import replacing, write_file
 from monitor.core.arrays import Floats
 from monitor.core.errors import InputError, SettingError, blaming, listing, suggest
 from monitor.methods.balances.snapshot import Snapshot
@@ -52,13 +53,11 @@ class Reconciliation:
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write draws.parquet, summary.json and posterior.html into a folder."""
-        from connectors.files.writing import replacing
         from replay.report.posterior import write_draws, write_page
 
         with replacing(Path(folder, "draws.parquet")) as draft:
             write_draws(self._posterior, draft)
-        with replacing(Path(folder, "summary.json")) as draft:
-            draft.write_text(json.dumps(self.summary, indent=2), encoding="utf-8")
+        write_file(Path(folder, "summary.json"), json.dumps(self.summary, indent=2).encode())
         write_page(self._posterior, self.summary, self.verdict, Path(folder, "posterior.html"))
 
 

@@ -16,6 +16,7 @@ from connectors.opcua.settings import SCHEME, OpcUaSettings, require_library
 from connectors.payloads import Message
 from connectors.payloads.sparkplug import NAMESPACE
 from connectors.system import run_loop
+from connectors.writing import write_file
 from monitor.core.errors import InputError, listing
 from monitor.core.times import format_duration
 from monitor.plant import Plant
@@ -74,7 +75,7 @@ def discover(
     for path, text in texts.items() if not force else ():
         plant_text.refuse_to_replace(path, text)
     for path, text in texts.items():
-        plant_text.write(path, text)
+        write_file(path, text.encode())
     return {"output": str(next(iter(texts))), "files": list(map(str, texts)), **whole.summary()}
 
 

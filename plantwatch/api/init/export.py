@@ -9,6 +9,7 @@ import numpy as np
 
 from connectors.files import Table
 from connectors.readings.vocabulary import word
+from connectors.writing import write_file
 from monitor.core.errors import InputError
 from monitor.plant import Plant
 from plantwatch.api.arguments import PathLike, Progress
@@ -50,7 +51,7 @@ def from_export(
     text = "\n".join(_plant_file(unit, table, spans, left_out)) + "\n"
     if not force:
         plant_text.refuse_to_replace(target, text)
-    plant_text.write(target, text)
+    write_file(target, text.encode())
     found = {"tags": list(spans), "left_out": left_out, "units": table.units, "ranges": spans}
     return {"output": str(target), "model": f"{unit.name}.model", **table.summary(), **found}
 

@@ -5,7 +5,6 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from connectors.files.writing import replacing
 from monitor.core.errors import InputError
 
 BALANCES = (
@@ -39,8 +38,3 @@ def duration(seconds: float) -> str:
 def refuse_to_replace(target: Path, text: str = "") -> None:
     if target.is_file() and target.read_bytes() not in (b"", text.encode()):
         raise InputError(f"{target}: It exists already. To replace it, give --force.")
-
-
-def write(target: Path, text: str) -> None:
-    with replacing(target) as draft:
-        draft.write_bytes(text.encode())

@@ -86,8 +86,8 @@ def test_a_gap_is_not_filled_and_a_restart_or_an_edit_loses_nothing():
     assert rows_of(edited) == rows_of(whole)
 
 
-def test_names_stay_text():
-    name = '=HYPERLINK("x")'
+@pytest.mark.parametrize("name", ['=HYPERLINK("x")', "＝1+1"])
+def test_names_stay_text(name):
     rows = table(pipe(name), "2025-06-01")
     cell = openpyxl.load_workbook(io.BytesIO(as_workbook(rows)))["Days"]["G2"]
     assert (cell.value, cell.data_type) == (name, "s")
