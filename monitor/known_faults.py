@@ -65,7 +65,7 @@ def with_fault(
             "which is too few to know a fault by."
         )
     others = [e for e in model.learned.get(KNOWN, ()) if (e["start"], e["end"]) != fault[2:]]
-    return _knowing(model, [*others, example])
+    return _with_examples(model, [*others, example])
 
 
 def carry_faults(old: Model, new: Model) -> Model:
@@ -90,7 +90,7 @@ def carry_faults(old: Model, new: Model) -> Model:
         period = example["start"], example["end"]
         if period not in own or not len(own[period]["values"]):
             own[period] = example | {key: moved(example[key]) for key in ("values", "before")}
-    return _knowing(new, own.values()) if own else new
+    return _with_examples(new, own.values()) if own else new
 
 
 def with_faults(model: Model, known: Sequence[Fault], samples: Samples) -> Model:
@@ -107,7 +107,7 @@ def with_faults(model: Model, known: Sequence[Fault], samples: Samples) -> Model
         before = Samples(samples.tags, samples.times[chosen], samples.values[chosen])
         examples.append(_example(model, checked(fault), samples[rows], before))
     absent = [_label(example) for example in examples if not len(example["values"])]
-    model = _knowing(model, examples)
+    model = _with_examples(model, examples)
     stage = KnownFaults(model.plant, model.learned)
     faint = [
         _label(e) for i, e in enumerate(stage.examples) if len(e["values"]) and not stage.shows(i)
@@ -164,7 +164,7 @@ def _example(model: Model, fault: Fault, samples: Samples, before: Samples | Non
     if (~np.isnan(values).all(axis=1)).sum() < FEWEST_ROWS:
         values = earlier = none
     elif len(values) > _MOST_STRETCHES * (_STRETCH + 1):
-        values = _telling(values, Normal(model.learned, mode).strengths(values, earlier, _STRETCH))
+        values = _thinned(values, Normal(model.learned, mode).strengths(values, earlier, _STRETCH))
     return fault._asdict() | {"mode": mode, "values": values, "before": earlier}
 
 
@@ -179,7 +179,7 @@ def _running(model: Model, samples: Samples) -> dict[str, Floats]:
     return {mode: np.vstack(rows) for mode, rows in parts.items()}
 
 
-def _telling(values: Floats, strengths: Floats) -> Floats:
+def _thinned(values: Floats, strengths: Floats) -> Floats:
     """Keep the stretches in which a long fault first shows, and some from all over the rest."""
     shown = np.flatnonzero(strengths >= strengths.max() / 4)
     first = np.arange(max(shown[0] - 1, 0), len(strengths))[: _MOST_STRETCHES // 2]
@@ -191,7 +191,7 @@ def _telling(values: Floats, strengths: Floats) -> Floats:
     return np.vstack(parts)
 
 
-def _knowing(model: Model, examples: Iterable[Tree]) -> Model:
+def _with_examples(model: Model, examples: Iterable[Tree]) -> Model:
     """Return the model with just these examples, cut down to a bounded size."""
     kept = [dict(example) for example in examples]
     spellings: dict[str, str] = {}

@@ -117,9 +117,9 @@ async def watch(
             progress(1 - left / seconds)
     tags.nodes = dict(list(nodes.items())[:50])
     history = History(client, tags)
-    newest = (await history.nearest(await server_time(client) + 86_400 * SECOND, EARLIEST))[1]
+    newest = (await history.read(await server_time(client) + 86_400 * SECOND, EARLIEST))[1]
     if len(newest) and not any(len(one.times) > 1 for one in watched):  # it is slower than that
-        columns, times, _ = await history.nearest(int(newest.max()), EARLIEST, 20)
+        columns, times, _ = await history.read(int(newest.max()), EARLIEST, 20)
         for column in np.unique(columns).tolist():
             watched[column].times = times[columns == column].tolist()
     return bool(len(newest))

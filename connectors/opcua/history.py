@@ -28,10 +28,6 @@ class History:
         self._client, self._tags = client, tags
         self._coverage = Coverage()
 
-    async def nearest(self, start: int, toward: int, count: int = 1) -> Readings:
-        """Return each tag's first values from one time toward another, which may be earlier."""
-        return await self._read(start, toward, count)
-
     async def samples(self, sampler: Sampler, until: int) -> AsyncIterator[Samples]:
         """Yield samples from the sampler's open time on, wherever the record covers them."""
         period = sampler.period
@@ -40,10 +36,10 @@ class History:
         stride = 1
         while sampler.next <= until:
             start, end = sampler.next, min(sampler.next + stride * span, until)
-            found = await self._read(start - period, end + period, 0)
+            found = await self.read(start - period, end + period, 0)
             if not len(found[1]):
                 # Some servers answer in the order of writing, so the next value's time is no guide.
-                more = end < until and len((await self.nearest(end, until + period))[1])
+                more = end < until and len((await self.read(end, until + period))[1])
                 sampler.skip_to((end if more else until) + 1)
                 stride = min(2 * stride, 16)
                 continue
@@ -52,7 +48,8 @@ class History:
             if len(block := sampler.close(end)):
                 yield block[self._coverage.of(block.times, found[1], sampler)]
 
-    async def _read(self, start: int, end: int, most: int) -> Readings:
+    async def read(self, start: int, end: int, most: int = 1) -> Readings:
+        """Return each tag's first values, or with `most` 0 all. `end` may be the earlier time."""
         details = ua.ReadRawModifiedDetails(
             IsReadModified=False,
             StartTime=to_datetime(start),

@@ -51,7 +51,7 @@ class Live:
         times[first] = np.where(stamps[first] == NEVER, now, np.minimum(stamps[first], now))
         sampler.add((columns, times, values))
         np.maximum.at(self._latest, columns, np.where(first, NEVER + 1, times))
-        self._look(changed)
+        self._notice(changed)
         until = max(now - self.delay - sampler.window, int(self._latest.min()))
         return [*blocks, sampler.close(until)]
 
@@ -60,7 +60,7 @@ class Live:
         heard = int(self._latest.max(initial=NEVER))
         return self.sampler.close(heard - self.sampler.period)
 
-    def _look(self, changed: Ints) -> None:
+    def _notice(self, changed: Ints) -> None:
         sampler, shifts = self.sampler, self.clocks.shifts
         if shifts.any() and "clock" not in self.notices:
             tags = [sampler.tags[column] for column in np.flatnonzero(shifts)]

@@ -87,7 +87,7 @@ class Subscriber(Source):
             delay = self._plant.input.max_delay / (1 if self._alone else 4)
             self._live = Live(Sampler(self._plant, tags.names), delay)
         live, subscription = self._live, Subscription(client, tags, self._inlet.room)
-        story = await self._catch_up(client, tags, live, subscription)
+        why_unfilled = await self._catch_up(client, tags, live, subscription)
         absent = tags.absent | {tags.names[c]: why for c, why in subscription.refused.items()}
         if len(absent) == len(tags.names):
             raise RefusedError(f"It has none of the unit's tags: {_reasons(absent)}.")
@@ -100,10 +100,10 @@ class Subscriber(Source):
             publication = await subscription.next()
             for block in live.take(publication.time, publication.readings):
                 self._deliver(block)
-            if story and self._last != before:
-                await self._report_gap(story, live.sampler.period)
-                story = ""
-            self._holes = self._holes if story else []
+            if why_unfilled and self._last != before:
+                await self._report_gap(why_unfilled, live.sampler.period)
+                why_unfilled = ""
+            self._holes = self._holes if why_unfilled else []
             if publication.overflowed:
                 text = f"{self.url} has dropped changes. Ask for fewer, with opcua.sampling."
                 await self._tell("queue", text)
@@ -137,7 +137,7 @@ class Subscriber(Source):
             sampler.next, sampler.placed = last + sampler.period, True
             if self._alone and settings.backfill:
                 sampler.skip_to(now - round(settings.backfill * SECOND))
-                sampler.add(await history.nearest(sampler.next, EARLIEST))
+                sampler.add(await history.read(sampler.next, EARLIEST))
                 await self._fill(history, sampler, now - round(STEADY * SECOND))
         else:
             sampler.placed, last = False, None
@@ -195,13 +195,13 @@ class Subscriber(Source):
             payload = to_json(fields, inf_nan_mode="null")
             self._inlet.receive(Delivery(Message(self.url, payload, received)))
 
-    async def _report_gap(self, story: str, period: int) -> None:
+    async def _report_gap(self, why_unfilled: str, period: int) -> None:
         if holes := self._holes:
             count = sum(round((end - start) / period) - 1 for start, end in holes)
             await self._inlet.tell(
                 "gap",
                 f"{count:,} sample{' is' if count == 1 else 's are'} missing from {self.url}, "
-                f"between {iso(int(holes[0][0]))} and {iso(int(holes[-1][1]))}. {story}",
+                f"between {iso(int(holes[0][0]))} and {iso(int(holes[-1][1]))}. {why_unfilled}",
             )
 
     async def _tell(self, key: str, message: str) -> None:

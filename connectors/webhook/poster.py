@@ -32,6 +32,7 @@ class Hook:
     url: str = field(repr=False)
     token: str | None = field(repr=False)
     authority: bytes = field(repr=False)
+    """What `ca_file` holds, so that a reload sees when that has changed."""
     tls: ssl.SSLContext | None = field(compare=False)
 
     @classmethod

@@ -100,7 +100,7 @@ class Bayes(BalanceStage[BayesSettings]):
             "tested": None,
             "probability": np.full(len(meters), np.nan),
         }
-        self._enrolled = False
+        self._has_records = False
 
     def _worth(self) -> Floats:
         """Return, by the periods in a sum, what its information is to be multiplied by."""
@@ -119,27 +119,27 @@ class Bayes(BalanceStage[BayesSettings]):
     def restore(self, state: Tree) -> None:
         super().restore(state)
         self._test.restored(self.state["test"])
-        self._enrolled = False
+        self._has_records = False
         self._lifetimes.load(state["records"])
 
     def carry_over(self, state: Tree) -> None:
         super().carry_over(state)
         self.state |= {key: state[key] for key in ("records", "now") if key in state}
         if self.state["now"] is not None:
-            self._enrol(self.state["now"])
+            self._open_records(self.state["now"])
 
-    def _enrol(self, time: int) -> None:
+    def _open_records(self, time: int) -> None:
         """Open a record for each instrument that has none."""
         for name in self.suspects.meters:
             since = time / SECOND - self.plant.tags[name].age
             record = {"failures": 0, "lived": 0.0, "repaired": since, "checked": since}
             self.state["records"].setdefault(name, record)
         self._lifetimes.load(self.state["records"])
-        self._enrolled = True
+        self._has_records = True
 
     def update(self, block: Block) -> Result:
-        if not self._enrolled:
-            self._enrol(int(block.times[0]))
+        if not self._has_records:
+            self._open_records(int(block.times[0]))
         self.state["now"] = int(block.times[-1])
         return super().update(block)
 
@@ -231,7 +231,7 @@ class Bayes(BalanceStage[BayesSettings]):
         if (h := self.suspects.place.get(key)) is None:
             return {}
         state["now"] = state["now"] or inspection.time
-        self._enrol(state["now"])
+        self._open_records(state["now"])
         record, now = state["records"][inspection.tag], inspection.time / SECOND
         flagged = any(key in flag["members"] + flag["rivals"] for flag in state["flags"])
         before = self._lifetimes.rates(inspection.time)[0][h]
@@ -246,7 +246,7 @@ class Bayes(BalanceStage[BayesSettings]):
             record["failures"] += 1
             record["repaired"] = now
         elif flagged:
-            self._acquit(record, onset, now)
+            self._note_false_blame(record, onset, now)
         record["checked"] = now
         self._lifetimes.load(state["records"])
         self._test.inspected(state["test"], h, repaired_unawares=inspection.failed and not flagged)
@@ -258,7 +258,7 @@ class Bayes(BalanceStage[BayesSettings]):
             "failures": record["failures"],
         }
 
-    def _acquit(self, record: Tree, onset: float, now: float) -> None:
+    def _note_false_blame(self, record: Tree, onset: float, now: float) -> None:
         """Look elsewhere once a meter has twice been found sound of what seems one fault."""
         memory = self.settings.memory * self._lifetimes.period
         if onset - record.get("acquitted", -np.inf) < memory:

@@ -79,7 +79,7 @@ def fit(
     if output:
         write_model(model, Path(output))
     if report:
-        from replay.report.fitted import write_fit_report
+        from replay.report.fit import write_fit_report
 
         write_fit_report(Path(report), model, samples)
     return model

@@ -99,7 +99,7 @@ def replay(
     (folder / _REPORT).unlink(missing_ok=True)  # it would tell of an earlier replay
     page = None
     if report:
-        from replay.report.replayed import ReplayReport
+        from replay.report.replay import ReplayReport
 
         page = ReplayReport(pipeline)
     with recording(pipeline.columns, folder) as record:

@@ -51,7 +51,7 @@ def server_history(
                 raise InputError(f"{url} does not give {reasons}.")
             history = History(client, tags)
             end = selection.until or await server_time(client) + 86_400 * SECOND
-            columns, times, _ = await history.nearest(end - 1, EARLIEST, 20)
+            columns, times, _ = await history.read(end - 1, EARLIEST, 20)
             if not len(times):
                 early = " before --until" if selection.until else ""
                 why = f" ({history.problem})" if history.problem else ""
@@ -67,12 +67,12 @@ def server_history(
             start = selection.since or end - (ROWS - 1) * sampler.period - sampler.window
             most = MOST_CELLS // len(tags.names) * sampler.period
             if end - start > most:
-                start = int((await history.nearest(start, end + 1))[1].min(initial=end))
+                start = int((await history.read(start, end + 1))[1].min(initial=end))
             if end - start > most:
                 raise InputError(f"That is over {MOST_CELLS:,} values. Give a later --from.")
             columns, times, values = await tags.current(client)
             sampler.add((columns, np.where(times == NEVER, end, times), values))
-            sampler.add(await history.nearest(start, EARLIEST))
+            sampler.add(await history.read(start, EARLIEST))
             sampler.skip_to(start)
             blocks = []
             async for block in history.samples(sampler, end):

@@ -38,7 +38,7 @@ def tep(
     scores: dict[int, Floats] = {}
     result = compare(Path(folder), [Path(path) for path in normal], moved, scores)
     if report:
-        from replay.report.compared import write_tep_report
+        from replay.report.tep import write_tep_report
 
         write_tep_report(Path(report), result, scores)
     return result

@@ -19,7 +19,7 @@ from monitor.pipeline import Pipeline
 from plantwatch.api.fit import fit
 from plantwatch.api.replay import replay
 from replay.report.episodes import MOST_CHARTED, MOST_LISTED
-from replay.report.replayed import ReplayReport
+from replay.report.replay import ReplayReport
 from replay.studies import demo
 from tests.browser import MARKUP, SCRIPT, chromium, traces, visit
 from tests.programs import ROOT, wait_for

@@ -57,7 +57,7 @@ def write_fit_report(path: Path, model: Model, samples: Samples) -> None:
         history=_history(model, readings, odd) if modes else None,
         periods=[_period(plant, samples, p) for p in sorted(named, key=lambda p: p["row"])],
         modes=modes,
-        bluntest=_bluntest(model),
+        smallest_steps=_smallest_steps(model),
         more_modes=len(rows) - len(modes),
         tags=[_tag(model, j, samples.values[:, j]) for j in range(len(plant.inputs))],
     )
@@ -128,7 +128,7 @@ def _components(plant: Plant, model: Tree, samples: Samples, rows: Bools, odd: B
     }
 
 
-def _bluntest(model: Model) -> Json | None:
+def _smallest_steps(model: Model) -> Json | None:
     steps = model.summary.get("smallest_steps", {})
     sigmas = {tag: step["sigmas"] for tag, step in steps.items() if step["sigmas"] is not None}
     tags = sorted(sigmas, key=lambda tag: -sigmas[tag])[:_LOADINGS]
