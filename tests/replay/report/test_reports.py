@@ -108,15 +108,16 @@ def test_report_opens_offline_explains_the_alarms_and_zooms(reactor, look):
         page.mouse.down()
         page.mouse.move(box["x"] + box["width"] * 3 / 4, box["y"] + 20, steps=3)
         page.mouse.up()
+        wait_for(lambda: shown() != whole, "the zoom")
         start, length = shown()
         assert (start - whole[0]).total_seconds() == pytest.approx(1319 / 2, abs=5)
         assert length == pytest.approx(1319 / 4, abs=5)
         page.get_by_label("Zoom out").press("Enter")
-        assert shown()[1] == pytest.approx(2 * length, abs=0.01)
+        wait_for(lambda: shown()[1] == pytest.approx(2 * length, abs=0.01), "twice the length")
         page.get_by_text("Whole period", exact=True).press("Enter")
-        assert shown() == whole
+        wait_for(lambda: shown() == whole, "the whole period")
         first.get_by_text("Show on the timeline").click()
-        assert shown()[1] < whole[1]
+        wait_for(lambda: shown()[1] < whole[1], "the alarm's period")
         page.locator("#timeline .nsewdrag").last.dblclick()
         wait_for(lambda: shown() == whole, "the whole period")
 
