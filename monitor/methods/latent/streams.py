@@ -9,7 +9,7 @@ import numpy as np
 
 from monitor.core.arrays import Bools, Floats, Ints
 from monitor.core.compiled import kernel
-from monitor.methods.multivariate.missing import explained, fill, scale_row
+from monitor.methods.multivariate.missing import dot, fill, scale_row, solve_lower
 
 EVERY, SPARSE, HELD = range(3)
 """How a column holds laboratory values: each is new; between them it is empty; or it repeats."""
@@ -150,7 +150,11 @@ def advance(
     scale_row(row, inputs.columns, inputs.mean, inputs.scale, latest, absent)
     if count:
         lower = fill(latest, inputs.precision, absent[:count])
-        variance = explained(lower, gains.reshape(1, size), absent[:count])[0]
+        picked = np.empty(count)
+        for k in range(count):
+            picked[k] = gains[absent[k]]
+        solve_lower(lower, picked)
+        variance = dot(picked, picked)
     for j in range(size):
         latest[j] = inputs.mean[j] + inputs.scale[j] * latest[j]
     past.clock[0] += 1

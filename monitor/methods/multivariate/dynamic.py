@@ -18,8 +18,9 @@ from monitor.core.arrays import Floats, Ints
 from monitor.core.bound import Bound
 from monitor.core.compiled import in_place, inlined
 from monitor.core.lanes import WIDTH, aligned, highest, load, store, total, where, zeros
+from monitor.core.products import START, TOGETHER, add_products, write_products
 from monitor.methods.multivariate.baseline import precision_of, principal_components
-from monitor.methods.multivariate.missing import add_product, eliminate, scale_row, set_up, tableau
+from monitor.methods.multivariate.missing import eliminate, scale_row, set_up, tableau
 
 RIDGE = 1.0  # rows' worth of belief that the past says nothing
 POOLED, PER_TAG = 0.2, 0.1  # the weight of the newest sample in each moving average
@@ -29,7 +30,7 @@ _CEILING = 2.5
 _SPIKE = 36.0  # the first squared error above this is scored, but not remembered
 _ROUNDING = 1e-13
 _QUIET = 10  # samples with no such error, after which the next counts as a first
-_USUAL = 4  # the row of the work space that holds the diagonal of K
+_USUAL = 2  # the row of the work space that holds the diagonal of K
 
 
 class Predictor(NamedTuple):
@@ -53,6 +54,7 @@ class Prepared(NamedTuple):
     mean: Floats
     scale: Floats
     coefficients: Floats
+    """−B."""
     precision: Floats
     past_precision: Floats
     weights: Floats
@@ -67,7 +69,7 @@ class Prepared(NamedTuple):
     def of(cls, model: Predictor, limits: Floats, reach: Floats) -> "Prepared":
         to_error = np.vstack([np.eye(len(model.mean)), -model.coefficients])
         joint = to_error @ model.precision @ to_error.T
-        matrices = aligned(model.coefficients), aligned(model.precision), model.past_precision
+        matrices = aligned(-model.coefficients), aligned(model.precision), model.past_precision
         return cls(*model[:3], *matrices, model.weights, joint, limits, reach)
 
 
@@ -149,9 +151,10 @@ class Tracker:
         self._information[:old, :old] = state.information
         self._counts = np.array([old, state.quiet], np.int64)
         memory = self._cells, self._unknown, self._information, self._averages, self._counts
-        work = np.empty((5, size))
+        work = np.empty((_USUAL + 1, size))
         work[_USUAL] = model.precision.diagonal()
-        room = work, np.empty(size + past), tableau(size + past, size)
+        ahead = np.empty((TOGETHER, past)), *np.empty((2, TOGETHER, size)), np.empty(size, np.int64)
+        room = work, *ahead, *tableau(size + past, size)
         self.kernel = Bound(_track, *model, *memory, *room)
 
     @property
@@ -179,29 +182,43 @@ def _track(  # noqa: C901 - each subroutine more would add to the first start
     averages: Floats,
     counts: Ints,
     work: Floats,
-    spare: Floats,
+    pasts: Floats,
+    errors: Floats,
+    products: Floats,
+    absent: Ints,
     table: Floats,
+    spare: Floats,
     values: Floats,
     out: Floats,
     detail: Floats,
 ) -> None:
     size, past, old, quiet = len(columns), len(coefficients), counts[0], counts[1]
-    error, weighted, lost, squares, usual = work[0], work[1], work[2], work[3], work[_USUAL]
+    lost, squares, usual = work[0], work[1], work[_USUAL]
+    first = ready = 0  # the rows whose errors have been worked out
     for row in range(len(values)):
         count = scale_row(values[row], columns, mean, scale, cells, unknown[old:])
         if count == size:
-            old = _forget(cells, unknown, information, past_precision)
+            old, ready = _forget(cells, unknown, information, past_precision), row
             for quantity in range(6):
                 out[quantity, row] = np.nan
             continue
         sought = old + count
         while True:
-            t2 = _errors(coefficients, precision, cells, error, weighted, lost)
+            if row >= ready:
+                first, ready = row, min(row + TOGETHER, len(values))
+                for g in range(1, ready - row):
+                    scale_row(values[row + g], columns, mean, scale, errors[g], absent)
+                _line_up(cells, unknown, old, pasts, errors, ready - row)
+                add_products(pasts[: ready - row], coefficients, errors, START, past, size)
+                write_products(errors[: ready - row], precision, products)
+            error, weighted, summed = errors[row - first], products[row - first], zeros()
+            for j in range(0, size, WIDTH):
+                summed += load(error, j) * load(weighted, j)
+                store(lost, j, zeros())
+            t2 = total(summed)
             if sought:
                 set_up(table, unknown, sought, joint, error, joint)
-                for a in range(old):
-                    for b in range(a, old):
-                        table[a, size + 1 + b] += information[a, b]
+                t2 += _add_estimates(table, size, cells, unknown, old, information)
                 t2 -= eliminate(table, sought, weighted, lost, spare)
             if sought == old + size:  # the second time, after a spike
                 break
@@ -219,10 +236,10 @@ def _track(  # noqa: C901 - each subroutine more would add to the first start
                 out[2 * chart + 1, row] = limits[chart, size - count]
             if not spike:
                 break
-            sought = old + size  # take the whole row as missing
+            sought, ready = old + size, row  # take the whole row as missing
             for j in range(size):
                 cells[j], unknown[old + j] = 0.0, j
-        old = _estimate(table, sought, size, cells, unknown, information, spare)
+        old = _estimate(table, sought, size, cells, unknown, information, spare[0])
         for j in range((past - 1) // WIDTH * WIDTH, -1, -WIDTH):
             store(cells, j + size, load(cells, j))
     counts[0], counts[1] = old, quiet
@@ -241,27 +258,42 @@ def _forget(cells: Floats, unknown: Ints, information: Floats, past_precision: F
 
 
 @inlined
-def _errors(
-    coefficients: Floats,
-    precision: Floats,
-    cells: Floats,
-    error: Floats,
-    weighted: Floats,
-    lost: Floats,
+def _line_up(
+    cells: Floats, unknown: Ints, old: int, pasts: Floats, rows: Floats, count: int
+) -> None:
+    """Write the newest cells into the first of some scaled rows, and give each row its past.
+
+    Unknown cells are 0 in both, so that no row's error has to wait for the estimates before it.
+    """
+    size, past = rows.shape[1], pasts.shape[1]
+    for j in range(0, size, WIDTH):
+        store(rows, (0, j), load(cells, j))
+    for j in range(0, past, WIDTH):
+        store(pasts, (0, j), load(cells, size + j))
+    for a in range(old):
+        pasts[0, unknown[a] - size] = 0.0
+    for g in range(1, count):
+        for j in range(0, size, WIDTH):
+            store(pasts, (g, j), load(rows, (g - 1, j)))
+        for j in range(size, past, WIDTH):
+            store(pasts, (g, j), load(pasts, (g - 1, j - size)))
+
+
+@inlined
+def _add_estimates(
+    table: Floats, size: int, cells: Floats, unknown: Ints, old: int, information: Floats
 ) -> float:
-    """Write e and Ke for the cells as they stand, and return T²."""
-    size, t2 = len(error), zeros()
-    for j in range(0, size, WIDTH):
-        store(error, j, zeros())
-        store(weighted, j, zeros())
-        store(lost, j, zeros())
-    add_product(cells[size:], len(coefficients), coefficients, error, size)
-    for j in range(0, size, WIDTH):
-        store(error, j, load(cells, j) - load(error, j))
-    add_product(error, size, precision, weighted, size)
-    for j in range(0, size, WIDTH):
-        t2 += load(error, j) * load(weighted, j)
-    return float(total(t2))
+    """Add what is known of the past's unknown cells to the table. Return what that adds to T²."""
+    added = 0.0
+    for a in range(old):
+        pull = 0.0
+        for b in range(old):
+            pull += information[a, b] * cells[np.uint64(unknown[b])]
+        table[a, size] -= pull
+        added += pull * cells[unknown[a]]
+        for b in range(a, old):
+            table[a, size + 1 + b] += information[a, b]
+    return added
 
 
 @inlined
@@ -285,7 +317,7 @@ def _estimate(
         for b in range(a + 1, count):
             step -= table[a, factor + b] * steps[b]
         steps[a] = step = step / table[a, factor + a]
-        cells[unknown[a]] -= step
+        cells[unknown[a]] = -step
         gone += unknown[a] >= len(cells) - size
     for a in range(count - gone):
         unknown[a] = unknown[gone + a] + size

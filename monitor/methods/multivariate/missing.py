@@ -12,7 +12,8 @@ import numpy as np
 from monitor.core.arrays import Floats, Ints
 from monitor.core.bound import Bound
 from monitor.core.compiled import in_place, inlined, kernel, subroutine
-from monitor.core.lanes import BAND, WIDTH, aligned, band, blank, load, store, total, where, zeros
+from monitor.core.lanes import WIDTH, aligned, blank, load, store, total, where, zeros
+from monitor.core.products import TOGETHER, add_products, write_products
 
 LARGEST = 1e30  # standard deviations; squares of this, and their sums, stay finite
 
@@ -25,36 +26,10 @@ def dot(first: Floats, second: Floats) -> float:
     return summed
 
 
-@subroutine
-def add_product(vector: Floats, rows: int, matrix: Floats, out: Floats, columns: int) -> None:
-    """Add vector[:rows] @ matrix to `out`, for at least so many columns.
-
-    It keeps five sums at a time, since each addition must wait for the one before.
-    """
-    for top in range(0, rows, BAND):
-        for j in range(0, columns, 5 * WIDTH):
-            k, m, n, p = j + WIDTH, j + 2 * WIDTH, j + 3 * WIDTH, j + 4 * WIDTH
-            a, b, c, d, e = load(out, j), load(out, k), load(out, m), load(out, n), load(out, p)
-            for i in band(top, rows):
-                factor = vector[i]
-                a += factor * load(matrix, (i, j))
-                b += factor * load(matrix, (i, k))
-                c += factor * load(matrix, (i, m))
-                d += factor * load(matrix, (i, n))
-                e += factor * load(matrix, (i, p))
-            store(out, j, a)
-            store(out, k, b)
-            store(out, m, c)
-            store(out, n, d)
-            store(out, p, e)
-
-
 @inlined
 def multiply(vector: Floats, matrix: Floats, out: Floats) -> None:
     """Write vector @ matrix into `out`."""
-    for j in range(0, len(out), WIDTH):
-        store(out, j, zeros())
-    add_product(vector, len(vector), matrix, out, len(out))
+    write_products(vector.reshape(1, -1), matrix, out.reshape(1, -1))
 
 
 @inlined
@@ -73,9 +48,9 @@ def scale_row(
     return count
 
 
-def tableau(unknowns: int, size: int) -> Floats:
-    """Return room for `eliminate`."""
-    return blank(unknowns, size + 1 + unknowns)
+def tableau(unknowns: int, size: int) -> tuple[Floats, Floats]:
+    """Return the table and the spare room for `eliminate`."""
+    return blank(unknowns, size + 1 + unknowns), np.empty((TOGETHER + 1, unknowns))
 
 
 @subroutine
@@ -103,18 +78,23 @@ def eliminate(table: Floats, count: int, outputs: Floats, lost: Floats, spare: F
     `outputs` move by the gains to where the conditional means put them, and `lost` receives the
     variance that the unknown cells give each. Return how much those means take off T².
     """
-    size, saved = len(outputs), 0.0
+    size, width, saved = len(outputs), len(outputs) + 1 + count, 0.0
     for j in range(0, size, WIDTH):
         store(lost, j, zeros())
+    least = spare[TOGETHER]
     for a in range(count):
-        row, pivot, width = table[a], size + 1 + a, size + 1 + count
-        for b in range(a):
-            spare[b] = -table[b, pivot]
-        least = 1e-14 * row[pivot]
-        add_product(spare, a, table, row, width)
+        least[a] = 1e-14 * table[a, size + 1 + a]
+    for a in range(count):
+        row, pivot, done = table[a], size + 1 + a, a - a % TOGETHER
+        # The first of a group takes the earlier groups off all of its rows.
+        first, group = (0, min(TOGETHER, count - a)) if a == done else (done, 1)
+        for g in range(group):
+            for b in range(first, a):
+                spare[g, b] = -table[b, pivot + g]
+        add_products(spare[:group], table, table[a : a + group], first, a, width)
         for b in range(a):
             row[size + 1 + b] = 0.0
-        row[pivot] = rest = max(least, row[pivot])
+        row[pivot] = rest = max(least[a], row[pivot])
         factor = 1.0 / math.sqrt(rest)
         pull = row[size] * factor
         saved += pull * pull
@@ -138,7 +118,8 @@ class Transform:
         floor: float,
     ) -> None:
         size = len(precision)
-        room = np.empty((2, size)), np.empty(size, np.int64), tableau(size, size)
+        lists = np.empty((TOGETHER, size + 1), np.int64)
+        room = np.empty((TOGETHER, size)), lists, *tableau(size, size)
         fixed = *scaling, precision, aligned(matrix), variances, floor
         self._kernel = Bound(_transform, *fixed, *room)
         self._products = self._shares = np.empty((0, size))
@@ -163,21 +144,28 @@ def _transform(
     matrix: Floats,
     variances: Floats,
     floor: float,
-    work: Floats,
+    scaled: Floats,
     absent: Ints,
     table: Floats,
+    spare: Floats,
     values: Floats,
     products: Floats,
     shares: Floats,
 ) -> None:
-    size, scaled = len(columns), work[0]
+    size = len(columns)
     for row in range(len(values)):
-        count = scale_row(values[row], columns, mean, scale, scaled, absent)
-        product, share = products[row], shares[row]
-        multiply(scaled, matrix, product)
+        g = row % TOGETHER
+        if g == 0:
+            group = min(TOGETHER, len(values) - row)
+            for k in range(group):  # each list of absent tags ends in their number
+                absent[k, size] = scale_row(
+                    values[row + k], columns, mean, scale, scaled[k], absent[k]
+                )
+            write_products(scaled[:group], matrix, products[row:])
+        product, share, count = products[row], shares[row], absent[g, size]
         if 0 < count < size:
-            set_up(table, absent, count, precision, scaled, matrix)
-            eliminate(table, count, product, share, work[1])
+            set_up(table, absent[g], count, precision, scaled[g], matrix)
+            eliminate(table, count, product, share, spare)
         for j in range(0, size, WIDTH):
             left = zeros() + 1.0
             if count == size:
@@ -222,18 +210,6 @@ def solve_upper(lower: Floats, vector: Floats) -> None:
         vector[i] /= lower[i, i]
         for k in range(i):
             vector[k] -= lower[i, k] * vector[i]
-
-
-@subroutine
-def explained(lower: Floats, rows: Floats, at: Ints) -> Floats:
-    """Return v′(LL′)⁻¹v for each row, where v is the row's entries `at`."""
-    out, picked = np.empty(len(rows)), np.empty(len(at))
-    for i in range(len(rows)):
-        for k in range(len(at)):
-            picked[k] = rows[i, at[k]]
-        solve_lower(lower, picked)
-        out[i] = dot(picked, picked)
-    return out
 
 
 @subroutine

@@ -20,7 +20,7 @@ from monitor.core.lanes import (
     where,
     zeros,
 )
-from monitor.methods.multivariate.missing import multiply
+from monitor.core.products import write_products
 from monitor.methods.similarity import (
     BLOCK,
     BLOCKS,
@@ -132,7 +132,7 @@ def _take(
         store(levels, j, where(there, level, load(samples, (before, LEVEL, j))))
         present += there - 1.0
     missing = -total(present)
-    multiply(levels, regression, residuals)
+    write_products(samples[at, :RESIDUAL], regression, samples[at, RESIDUAL:])
     for j in range(size if 0 < missing < size else 0):
         if math.isnan(scaled[j]):  # let it follow the others, with the residual it had
             had = samples[before, RESIDUAL, j]  # which fades, in case it was a fault

@@ -7,26 +7,27 @@ import pytest
 
 from monitor.core.compiled import in_place
 from monitor.core.lanes import aligned
-from monitor.methods.multivariate.missing import multiply as subroutine
+from monitor.core.products import write_products
 
 
 @in_place
-def multiply(vector, matrix, out):
-    subroutine(vector, matrix, out)
+def multiply(vectors, matrix, out):
+    write_products(vectors, matrix, out)
 
 
 @pytest.mark.parametrize("columns", [1, 7, 8, 9, 33, 90])
 @pytest.mark.parametrize("rows", [1, 40, 41, 100])
 def test_product_is_numpys_and_nothing_beside_it_is_touched(rows, columns):
     rng = np.random.default_rng(0)
-    vector, cells = rng.normal(size=rows), np.full(rows * columns + 8, np.nan)
+    vectors, cells = rng.normal(size=(3, rows)), np.full(rows * columns + 8, np.nan)
     matrix = cells[:-8].reshape(rows, columns)
     matrix[:] = rng.normal(size=matrix.shape)
-    plain, padded = np.full((2, columns + 8), -1.0)
-    multiply(vector, matrix, plain[:columns])
-    multiply(vector, aligned(matrix), padded[:columns])
-    np.testing.assert_allclose(plain, [*vector @ matrix, *[-1] * 8], atol=1e-12)
-    np.testing.assert_array_equal(plain, padded)
+    together, singly = np.full((2, 3 * columns + 8), -1.0)
+    multiply(vectors, matrix, together[:-8].reshape(3, columns))
+    for vector, out in zip(vectors, singly[:-8].reshape(3, 1, columns), strict=True):
+        multiply(vector.reshape(1, rows), aligned(matrix), out)
+    np.testing.assert_allclose(together, [*(vectors @ matrix).ravel(), *[-1] * 8], atol=1e-12)
+    np.testing.assert_array_equal(together, singly)
 
 
 def test_the_same_holds_on_a_processor_with_no_masks(tmp_path):
