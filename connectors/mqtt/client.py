@@ -18,8 +18,9 @@ from typing import Any, Self
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 from paho.mqtt import client as paho
+from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.properties import Properties
+from paho.mqtt.properties import Properties, VariableByteIntegers
 from paho.mqtt.reasoncodes import ReasonCode
 
 from connectors.mqtt.broker import Broker
@@ -32,6 +33,7 @@ MAX_UNSENT = 10_000  # packets; beyond this, what is sent at QoS 0 is dropped
 
 _CHUNK = 2**18
 _PUBACK = struct.Struct("!BBH")
+_RETAINED, _QOS_1, _QOS, _AGAIN = 0b1, 0b10, 0b110, 0b1000  # the flags of a PUBLISH packet
 _UNSPECIFIED, _TAKEN_OVER = 128, 142
 UNSUPPORTED_VERSION, NO_RETAIN, NO_QOS = 132, 154, 155
 """Reasons for which a broker refuses a connection."""
@@ -104,6 +106,8 @@ class Client(aiomqtt.Client):
         self._client.manual_ack_set(True)
         self._recv = self._client._sock_recv
         self._client._sock_recv = self._take  # type: ignore[method-assign]
+        self._client._handle_publish = self._take_message  # type: ignore[method-assign]
+        self._version5 = version5
 
     async def __aenter__(self) -> Self:
         try:
@@ -134,7 +138,11 @@ class Client(aiomqtt.Client):
         """Acknowledge QoS 1 messages in one write. On a lost connection, the broker sends again."""
         data = b"".join(_PUBACK.pack(paho.PUBACK, 2, packet) for packet in packets)
         if data and self._client.socket():
+            # Marked as waiting already, so that it is written now and not in another turn.
+            waiting, self._client._registered_write = self._client._registered_write, True
             self._client._packet_queue(paho.PUBACK, data, 0, 1)
+            self._client._registered_write = waiting
+            self._client.loop_write()
 
     def read(self, wanted: bool) -> None:
         """Stop or resume reading from the broker."""
@@ -211,9 +219,16 @@ class Client(aiomqtt.Client):
         def watch() -> None:
             # By now the socket may be closed, and its number be another's.
             if sock.fileno() >= 0:
+                client.loop_write()  # as a rule there is room, and nothing to wait for
+            if sock.fileno() >= 0 and client.want_write():
                 self._loop.add_writer(sock.fileno(), client.loop_write)
 
         self._loop.call_soon_threadsafe(watch)
+
+    async def _misc_loop(self) -> None:
+        # A broker allows a ping to be half the keepalive late.
+        while self._client.loop_misc() == paho.MQTT_ERR_SUCCESS:  # noqa: ASYNC110
+            await asyncio.sleep(min(self._client._keepalive / 5, 3.0))
 
     def _on_connect(
         self,
@@ -251,10 +266,20 @@ class Client(aiomqtt.Client):
             self._refusal = str(reason_code)
         super()._on_publish(client, userdata, mid, reason_code, properties)
 
-    def _on_message(self, client: paho.Client, userdata: Any, message: paho.MQTTMessage) -> None:
-        topic = message._topic.decode(errors="replace")
-        received = Message(topic, bytes(message.payload), time.time_ns(), bool(message.retain))
-        self._receive(Delivery(received, message.mid if message.qos else 0, message.dup), self)
+    def _take_message(self) -> MQTTErrorCode:
+        """Take a PUBLISH packet apart. paho would spend most of its time on unused properties."""
+        flags, packet = self._client._in_packet["command"], self._client._in_packet["packet"]
+        start = end = 2 + int.from_bytes(packet[:2])
+        number = int.from_bytes(packet[end : (start := end + 2)]) if flags & _QOS else 0
+        if self._version5:
+            length, size = VariableByteIntegers.decode(packet[start : start + 4])  # type: ignore[no-untyped-call]
+            start += size + length
+        if start > len(packet) or flags & _QOS > _QOS_1:  # no subscription is for more
+            return paho.MQTT_ERR_PROTOCOL
+        topic = packet[2:end].decode(errors="replace")
+        message = Message(topic, bytes(packet[start:]), time.time_ns(), bool(flags & _RETAINED))
+        self._receive(Delivery(message, number, bool(flags & _AGAIN)), self)
+        return paho.MQTT_ERR_SUCCESS
 
 
 def refused(error: BaseException, reason: int) -> bool:

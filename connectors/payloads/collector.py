@@ -224,9 +224,12 @@ class Collector:
 
     def take(self) -> Samples:
         tags = self.assembler.tags
-        values = np.full((len(self._rows), len(tags)), np.nan)
-        for target, row in zip(values, self._rows, strict=True):
-            target[: len(row)] = row  # an earlier row lacks the tags that came since
+        if self._rows and all(len(row) == len(tags) for row in self._rows):
+            values = np.array(self._rows, np.float64)
+        else:
+            values = np.full((len(self._rows), len(tags)), np.nan)
+            for target, row in zip(values, self._rows, strict=True):
+                target[: len(row)] = row  # an earlier row lacks the tags that came since
         times = np.array(self._times, np.int64)
         self._times, self._rows = [], []
         return Samples(tags, times, values)

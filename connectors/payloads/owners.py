@@ -1,6 +1,7 @@
 """Keeping each tag to one device, when several send a name that matches it."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, fields
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from connectors.payloads.notices import Notices
@@ -45,6 +46,11 @@ class Claim:
     def is_quiet(self, now: int, intervals: int, period: int) -> bool:
         usual = (self.last - self.first) / max(self.count - 1, 1)
         return now - self.last > intervals * max(usual, period)
+
+
+_values = attrgetter(
+    *(field.name for field in fields(Claim))
+)  # `astuple` copies deeply, and slowly
 
 
 class Owners:
@@ -123,10 +129,10 @@ class Owners:
 
     def save(self) -> Tree:
         return {
-            "owners": {tag: astuple(claim) for tag, claim in self._owners.items()},
-            "former": {tag: astuple(claim) for tag, claim in self._former.items()},
+            "owners": {tag: _values(claim) for tag, claim in self._owners.items()},
+            "former": {tag: _values(claim) for tag, claim in self._former.items()},
             "rivals": {
-                tag: list(map(astuple, all_.values())) for tag, all_ in self._rivals.items()
+                tag: list(map(_values, all_.values())) for tag, all_ in self._rivals.items()
             },
         }
 

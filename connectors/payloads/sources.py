@@ -1,7 +1,7 @@
 """Whether each topic or device is still alive, and still sends what it did."""
 
 from collections.abc import Collection, Iterable
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
@@ -56,6 +56,11 @@ class Source:
         if self.cyclic:
             return round(OVERDUE * max(self.longest, period))
         return round(PACE_INTERVALS * max(self.mean, period))
+
+
+def _values(source: Source) -> Tree:
+    values = ((one.name, getattr(source, one.name)) for one in fields(source))
+    return {name: value.copy() if isinstance(value, list) else value for name, value in values}
 
 
 class Sources:
@@ -221,7 +226,7 @@ class Sources:
 
     def save(self) -> Tree:
         return {
-            "sources": {name: asdict(source) for name, source in self._all.items()},
+            "sources": {name: _values(source) for name, source in self._all.items()},
             "ends": list(self._ends.items()),
             "outages": self._outages,
             "retained": list(self._retained.items()),

@@ -77,11 +77,14 @@ def create(path: Path) -> None:
     draft = path.with_suffix(".new")
     draft.unlink(missing_ok=True)
     with closing(sqlite3.connect(draft)) as db:
+        db.execute("PRAGMA synchronous = OFF")  # once, at the end, is enough
         db.executescript(_FORMAT_1)
         migrate(db)
         facts = {"session": secrets.token_hex(6), "done": 0, "published": 0, "filed": 0}
         with db:
             db.executemany("INSERT INTO facts VALUES (?,?)", facts.items())
+    with draft.open("r+b") as file:
+        os.fsync(file.fileno())
     draft.replace(path)
     flush_folder(path.parent)
 

@@ -12,7 +12,7 @@ import threading
 import zlib
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,6 +32,18 @@ UNUSED = -1  # the cursor "posted" of a unit that has no webhook
 
 _CHUNKS = "SELECT number, rows FROM spool ORDER BY number"
 _FRAME = struct.Struct("<q?II")  # received, retained, and the lengths of the topic and payload
+
+_SMALL = 2**15  # bytes of new messages that stay in memory, and that are added to `size` unmeasured
+
+# One statement is its own transaction. Each further call would wait for Python's lock again.
+_APPENDING = """
+PRAGMA temp_store = MEMORY;
+CREATE TEMP VIEW arrivals (last, checksum, messages, digests) AS VALUES (0, 0, 0, 0);
+CREATE TEMP TRIGGER arrival INSTEAD OF INSERT ON arrivals BEGIN
+    INSERT INTO journal VALUES (new.last, new.checksum, new.messages);
+    INSERT INTO receipts VALUES (new.last, new.digests);
+END;
+"""
 
 
 class StoreError(OSError):
@@ -74,13 +86,14 @@ class Store:
                     schema.create(path)
                 schema.verify(path)
                 self._db = stack.enter_context(
-                    closing(sqlite3.connect(path, check_same_thread=False))
+                    closing(sqlite3.connect(path, isolation_level=None, check_same_thread=False))
                 )
                 self._db.execute("PRAGMA synchronous = FULL")
                 self._db.execute(f"PRAGMA journal_size_limit = {4 * 2**20}")
                 self._db.execute("PRAGMA cache_size = -512")
                 self._db.execute("PRAGMA secure_delete = OFF")  # some builds write all twice
                 schema.migrate(self._db)
+                self._db.executescript(_APPENDING)
             except (OSError, sqlite3.Error) as error:
                 raise StoreError(f"{path}: Cannot open the store: {error}.") from None
             self.facts: dict[str, Any] = dict(self._query("SELECT name, value FROM facts"))
@@ -88,7 +101,9 @@ class Store:
             ((last,),) = self._query("SELECT max(last) FROM journal")
             self.journaled: int = last or self.facts["done"]
             self.last_event: int = self._query("SELECT max(number) FROM events")[0][0] or 0
-            self.size = self._measure()
+            self.size = self._measured = self._measure()
+            self._unread: list[Message] = []  # the end of the journal, if that is short
+            self._unread_bytes = 0
             self.spool: dict[int, int] = dict(self._query("SELECT number, size FROM spool"))
             """The size of each chunk of rows in the spool, by its number."""
             self._resources = stack.pop_all()
@@ -97,20 +112,27 @@ class Store:
         with self._mutex:
             self._resources.close()
 
+    def exclusive(self) -> AbstractContextManager[object]:
+        """Keep other threads waiting meanwhile."""
+        return self._mutex
+
     def append(self, deliveries: Sequence[Delivery]) -> int:
         """Journal the messages that are new, on disk when this returns, and return how many."""
-        with self._transaction():
+        with self._guard():
             if self.size >= self.limit and self.journaled > self.facts["done"]:
                 raise FullError(f"{self.path}: The store has reached its size limit.")
             seen = self._receipts() if any(delivery.again for delivery in deliveries) else set()
             frames: list[bytes] = []
             digests = array("Q")
-            for (topic, payload, received, retained), packet, again in deliveries:
+            new = []
+            for message, packet, again in deliveries:
+                topic, payload, received, retained = message
                 name = topic.encode()
                 digest = packet << 32 | zlib.crc32(payload, zlib.crc32(name))
                 if not (again and digest in seen):
                     seen.add(digest)
                     digests.append(digest)
+                    new.append(message)
                     frames += (
                         _FRAME.pack(received, retained, len(name), len(payload)),
                         name,
@@ -119,14 +141,23 @@ class Store:
             if not digests:
                 return 0
             last, group = self.journaled + len(digests), b"".join(frames)
-            self._db.execute("INSERT INTO journal VALUES (?,?,?)", (last, zlib.crc32(group), group))
-            self._db.execute("INSERT INTO receipts VALUES (?,?)", (last, digests.tobytes()))
-        self.journaled = last
-        return len(digests)
+            row = last, zlib.crc32(group), group, digests.tobytes()
+            self._db.execute("INSERT INTO arrivals VALUES (?,?,?,?)", row)
+            self.journaled = last
+            self._unread_bytes += len(group)
+            self._unread = [*self._unread, *new] if self._unread_bytes <= _SMALL else []
+            self.size += len(group)
+            if self.size > self._measured + _SMALL:
+                self.size = self._measured = self._measure()
+        return len(new)
 
     def read(self, after: int, most: int, most_bytes: int = 4 * 2**20) -> list[Message]:
         """Return the messages that follow a number, in whole groups, until there are enough."""
-        messages: list[Message] = []
+        with self._mutex:
+            messages, self._unread, self._unread_bytes = self._unread, [], 0
+            if after + len(messages) == self.journaled and len(messages) <= most:
+                return messages
+        messages = []
         query = "SELECT checksum, messages FROM journal WHERE last > ? ORDER BY last"
         with self._guard(), closing(self._db.execute(query, (after,))) as groups:
             for checksum, group in groups:
@@ -242,10 +273,12 @@ class Store:
 
     @contextmanager
     def _transaction(self) -> Iterator[None]:
-        with self._guard(), self._db:
-            yield
-            size = self._measure()
-        self.size = size
+        with self._guard():
+            with self._db:
+                self._db.execute("BEGIN")
+                yield
+                size = self._measure()
+            self.size = self._measured = size
 
 
 class Unfiled(NamedTuple):

@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
-import numpy as np
 from structlog.typing import FilteringBoundLogger
 
 from connectors.payloads import Decoder, Message
@@ -312,13 +312,15 @@ class Engine:
     def _count_gaps(self, samples: Samples) -> None:
         period, last = self.decoder.period, self.pipeline.last_time
         if period and len(samples):
-            times = samples.times
-            steps = np.diff(times, prepend=times[0] if last is None else last) / (period * SECOND)
-            if len(gaps := np.flatnonzero(steps > GAP_STEP)):
-                missed = int(np.round(steps[gaps] - 1).sum())
+            times, step = samples.times.tolist(), period * SECOND
+            steps = pairwise(times if last is None else [last, *times])
+            if gaps := [
+                (end, end - start) for start, end in steps if end - start > GAP_STEP * step
+            ]:
+                missed = sum(round(length / step - 1) for _, length in gaps)
                 self.counts.gaps += len(gaps)
                 self.counts.missed += missed
-                self._log.warning("gap in the samples", before=iso(times[gaps[0]]), missed=missed)
+                self._log.warning("gap in the samples", before=iso(gaps[0][0]), missed=missed)
 
     def _finish(self, training: TrainingSamples) -> None:
         try:
@@ -388,22 +390,22 @@ class Engine:
             raise InputError("That model is of another sample period, or of other tags.")
         return edit
 
-    @property
-    def due(self) -> bool:
+    def due(self, postponed: float = 0.0) -> bool:
         """Whether it is time for a checkpoint. No event leaves before one."""
         store, waiting = self.store, self.done - self.store.facts["done"]
-        late = abs(time.time_ns() - self._saved_at) >= CHECKPOINT_INTERVAL
+        late = abs(time.time_ns() - self._saved_at) >= CHECKPOINT_INTERVAL + postponed * SECOND
         crowded = waiting >= CHECKPOINT_MESSAGES or store.size >= min(store.limit // 2, 2**26)
         unsaved = self._events or self._unsaved or self.recorder.crowded
         return bool(unsaved or ((waiting or self.recorder.waiting) and (late or crowded)))
 
-    def keep_archive(self, *, closing: bool = False) -> None:
-        """File what is due, between two checkpoints. It never stops the unit."""
+    def keep_archive(self, *, closing: bool = False) -> bool:
+        """File what is due, between two checkpoints, and say if any was. It stops nothing."""
         archive, lost = self.recorder.archive, self.recorder.archive.lost
-        if archive.keep(everything=closing):
+        if due := archive.keep(everything=closing):
             if archive.lost != lost:
                 self._unsaved["service"] = None
             self._events += self.recorder.announce(self.pipeline, self.clock())
+        return due
 
     def checkpoint(self) -> list[Event]:
         """Commit the state with the events since the last checkpoint, and return these."""

@@ -10,6 +10,7 @@ from connectors.plantfile import PlantFile, read_plant
 from monitor.core.errors import InputError, listing, suggest
 from plantwatch.service.background import BackgroundWork
 from plantwatch.service.options import Options, plant_files
+from plantwatch.service.pacing import Pacing
 from plantwatch.service.setup import Setup
 from plantwatch.service.unit import Unit
 
@@ -30,6 +31,7 @@ class Fleet:
         """The units that could not be opened. A reload tries them again."""
         self.side = BackgroundWork()
         self._paths, self._options, self._log = paths, options, log
+        self._pacing = Pacing()
         self._changing = asyncio.Lock()
         self._stopped = False
 
@@ -62,6 +64,7 @@ class Fleet:
             if not first:
                 await asyncio.to_thread(self._reread)
             files, errors = await asyncio.to_thread(self._read)
+            self._pacing.share_among(max(1, len(files)))
             for name in [name for name in self.units if name not in files | errors]:
                 await self.units.pop(name).stop()
                 self._log.info("unit stopped", unit=name)
@@ -95,7 +98,8 @@ class Fleet:
             await unit.reload(setup)
             self._log.info("unit reloaded", unit=name)
         else:
-            unit = await asyncio.to_thread(Unit, setup, self._options, self.side, self._log)
+            shared = self._options, self._pacing, self.side, self._log
+            unit = await asyncio.to_thread(Unit, setup, *shared)
             self.units[name] = unit
             unit.start()
             self._log.info("unit started", unit=name, state=str(unit.folder))

@@ -9,6 +9,7 @@ from structlog.typing import FilteringBoundLogger
 from connectors.mqtt.client import Client
 from connectors.payloads.decoder import MAX_BYTES
 from connectors.storage.store import Delivery, FullError, Store, StoreError
+from plantwatch.service.batches import Batches
 
 MAX_WAITING = 4 * 2**20  # bytes in memory, beyond which the sources are left unread
 _OVERHEAD = 500  # bytes of memory for a message, beside its payload
@@ -18,7 +19,7 @@ class Intake:
     """Holds messages for just as long as it takes to write them."""
 
     def __init__(
-        self, store: Store, written: Callable[[], None], log: FilteringBoundLogger
+        self, store: Store, writing: Batches, written: Callable[[], None], log: FilteringBoundLogger
     ) -> None:
         self.problem = ""
         """Why nothing is being acknowledged."""
@@ -27,7 +28,7 @@ class Intake:
         """What the unit publishes, which a wildcard may bring back."""
         self.room = asyncio.Event()
         self.room.set()
-        self._store, self._written, self._log = store, written, log
+        self._store, self._writing, self._written, self._log = store, writing, written, log
         self._waiting: list[tuple[Delivery, Client | None]] = []
         self._bytes = 0
         self._paused: Client | None = None
@@ -72,10 +73,8 @@ class Intake:
         self._make_room()
 
     async def _write(self) -> bool:
-        group, size = list(self._waiting), self._bytes
-        wanted = [d for d, _ in group if d.message.topic not in self.own_topics]
         try:
-            new = await asyncio.to_thread(self._store.append, wanted)
+            group = await self._writing.run(self._append)
         except StoreError as error:
             if not self.problem:
                 say = self._log.warning if isinstance(error, FullError) else self._log.error
@@ -83,9 +82,8 @@ class Intake:
             self.problem = str(error)
             return False
         self.problem = ""
-        self.redelivered += len(wanted) - new
         del self._waiting[: len(group)]
-        self._bytes -= size
+        self._bytes -= sum(len(d.message.payload) + _OVERHEAD for d, _ in group)
         packets = defaultdict(list)
         for delivery, client in group:
             if client and delivery.packet:
@@ -96,6 +94,13 @@ class Intake:
             self._make_room()
         self._written()
         return True
+
+    def _append(self) -> list[tuple[Delivery, Client | None]]:
+        """Write all that has come by the time that it is this unit's turn, and return it."""
+        group = self._waiting.copy()
+        wanted = [d for d, _ in group if d.message.topic not in self.own_topics]
+        self.redelivered += len(wanted) - self._store.append(wanted)
+        return group
 
     def _make_room(self) -> None:
         self.room.set()

@@ -41,6 +41,9 @@ class Blindness:
 
     def split(self, samples: Samples) -> Iterator[tuple[Samples, bool | None]]:
         """Cut samples after each at which the unit goes blind (True) or sees again (False)."""
+        if not self.count and len(samples) and not np.count_nonzero(np.isnan(samples.values)):
+            yield samples, None
+            return
         empty = np.asarray(np.isnan(samples.values).all(axis=1))
         done = 0
         for start, stop in runs(empty) if len(empty) and (self.count or empty.any()) else ():

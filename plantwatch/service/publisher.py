@@ -70,7 +70,8 @@ class Publisher(Link):
                 await asyncio.sleep(0 if last else 5)
             if last:
                 return
-            await wait_for(self._wake, 2)  # a worker that has failed passes nothing on
+            unpublished = store.last_event > store.facts["published"]
+            await wait_for(self._wake, 2 if unpublished or self.rival else 60)
 
     def _status(self, state: str) -> str:
         name = self._worker.setup.file.plant.name

@@ -86,6 +86,7 @@ async def running(
         log.info("listening", url=url, units=len(fleet.units), state=str(options.state.path))
         if not bound.is_loopback and (risks := access.risks()):
             log.warning("listening beyond this computer, without protection", risks=risks)
+        gc.freeze()  # else each full collection goes through all that the units hold
         gc.set_threshold(700)  # Python's own: the command line raised it for the start
         yield Running(fleet, url, token)
 

@@ -109,6 +109,8 @@ class Snapshot:
     def values(self) -> dict[str, float]:
         """The latest value of each tag that has had one within `max_age`, or else ten samples."""
         recent, values = self.recent, {}
+        if len(recent) and not np.isnan(recent.values[-1]).any():
+            return dict(zip(recent.tags, recent.values[-1].tolist(), strict=True))
         for tag, column in zip(recent.tags, recent.values.T, strict=True):
             if len(rows := np.flatnonzero(~np.isnan(column))):
                 row, allowed = rows[-1], self.plant.tags[tag].max_age

@@ -21,6 +21,7 @@ from monitor.stages.registry import stage_names
 from plantwatch.service.background import BackgroundWork
 from plantwatch.service.intake import Intake
 from plantwatch.service.options import Options
+from plantwatch.service.pacing import Pacing
 from plantwatch.service.publisher import Publisher
 from plantwatch.service.reports import readings_message
 from plantwatch.service.setup import Setup
@@ -37,7 +38,12 @@ class Unit:
     """Opening it does blocking work. `start` it on the event loop, and `stop` it there."""
 
     def __init__(
-        self, setup: Setup, options: Options, side: BackgroundWork, log: FilteringBoundLogger
+        self,
+        setup: Setup,
+        options: Options,
+        pacing: Pacing,
+        side: BackgroundWork,
+        log: FilteringBoundLogger,
     ) -> None:
         self.name = setup.file.plant.name
         self.folder = options.state.unit(self.name)
@@ -61,11 +67,11 @@ class Unit:
         self.store = Store(self.folder / "store.db", options.store_limit)
         try:
             self._place_cursor(setup)
-            self.worker = Worker(setup, self.store, options.learn, self._log)
+            self.worker = Worker(setup, self.store, options.learn, pacing, self._log)
         except BaseException:
             self.store.close()
             raise
-        self.intake = Intake(self.store, self.worker.wake.set, self._log)
+        self.intake = Intake(self.store, pacing.writing, self.worker.wake.set, self._log)
         self.room = self.intake.room
 
     @property
@@ -160,6 +166,7 @@ class Unit:
             if not task.cancelled() and (error := task.exception()):
                 self._crash = f"Its {name} has failed, and needs a restart: {error!r:.300}"
                 self._log.error("the unit has failed", part=name, exc_info=error)
+                self._pass_on(Products())
 
         self._tasks[name] = asyncio.create_task(job)
         self._tasks[name].add_done_callback(check)

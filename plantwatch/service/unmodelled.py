@@ -20,6 +20,8 @@ class Unmodelled:
         self._recent = RingBuffer((), MEMORY)
 
     def extend(self, samples: Samples) -> None:
+        if samples.tags == self._running.inputs and not self._recent.tags:
+            return
         modelled = set(self._running.inputs)
         if (tags := tuple(tag for tag in samples.tags if tag not in modelled)) != self._recent.tags:
             earlier = widen(self._recent.latest(MEMORY), tags)

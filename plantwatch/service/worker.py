@@ -1,10 +1,12 @@
 """Runs a unit's engine off the event loop, and makes a new one from the store if it fails."""
 
 import asyncio
+import random
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TypeVar
 
 from structlog.typing import FilteringBoundLogger
@@ -14,22 +16,23 @@ from connectors.storage.store import Store, StoreError
 from monitor.alarms.events import Event
 from monitor.core.errors import InputError
 from plantwatch.service.engine import CHECKPOINT_MESSAGES, Engine
+from plantwatch.service.pacing import Pacing
 from plantwatch.service.reports import Reports
 from plantwatch.service.setup import Setup
 from plantwatch.service.snapshot import Snapshot
-from plantwatch.service.turns import in_thread
 
 TICK = 1.25  # seconds between ticks of an idle unit, which one with a sample a second never is
-REFRESH = 0.1  # seconds between snapshots at least, unless there are events
 
 T = TypeVar("T")
 
 
 async def wait_for(event: asyncio.Event, seconds: float) -> None:
-    """Wait until the event is set, but no longer than this."""
-    with suppress(TimeoutError):
-        async with asyncio.timeout(seconds):
-            await event.wait()
+    """Wait until the event is set, which this does itself after so many seconds."""
+    timer = asyncio.get_running_loop().call_later(seconds, event.set)
+    try:
+        await event.wait()
+    finally:
+        timer.cancel()
 
 
 @dataclass
@@ -44,12 +47,18 @@ class Worker:
     """Opening it does blocking work: it loads the state, and catches up with where it was."""
 
     def __init__(
-        self, setup: Setup, store: Store, learn: int | None, log: FilteringBoundLogger
+        self,
+        setup: Setup,
+        store: Store,
+        learn: int | None,
+        pacing: Pacing,
+        log: FilteringBoundLogger,
     ) -> None:
         self.setup, self.store = setup, store
         self.problem = ""
         self.wake = asyncio.Event()
-        self._learn, self._log = learn, log
+        self._learn, self._pacing, self._log = learn, pacing, log
+        self._share = random.random()  # noqa: S311 - units that start together must not save together
         self._turn = asyncio.Lock()
         self._closing = asyncio.Event()
         self._broken = self._stale = False
@@ -80,18 +89,20 @@ class Worker:
             self.wake.clear()
             closing = self._closing.is_set()
             try:
-                products = await self._call(self._step, quiet() and not closing, closing)
+                products = await self._call(partial(self._step, quiet() and not closing, closing))
             except Exception:  # noqa: BLE001 - `_guarded` has reported it
                 if closing:
                     return
-                await wait_for(self._closing, next(waits))
+                passing(Products())
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(self._closing.wait(), next(waits))
                 continue
             passing(products)
             waits = backoff(0.2, 10.0)
             if closing and not self.backlog:
                 return
             if not self.backlog:
-                await wait_for(self.wake, REFRESH if self._stale else TICK)
+                await wait_for(self.wake, min(TICK, self._pacing.refresh) if self._stale else TICK)
 
     async def change(self, how: Callable[[Engine], None]) -> list[Event]:
         """Change the engine between two steps, on disk when this returns, or not at all."""
@@ -101,56 +112,58 @@ class Worker:
                 how(self._engine)
             except InputError as error:
                 return error
-            events = self._engine.checkpoint()
-            self._refresh()
-            return events
+            return self._save()
 
-        return self._unwrap(await self._call(job))
+        return await self._complete(job)
 
     async def reload(self, setup: Setup) -> None:
         """Go on with other settings, or raise `InputError` and keep the old."""
 
         def job() -> InputError | None:
-            self._engine.checkpoint()
+            self._save()
             try:
                 self._engine = Engine(setup, self.store, self._learn, self._log)
             except InputError as error:
                 return error
-            self._engine.checkpoint()
-            self._refresh()
+            self._save()
             return None
 
         # An engine that cannot go on has nothing to save, and new settings may be its cure.
         if self._broken:
             self.setup = setup
-        self._unwrap(await self._call(job))
+        await self._complete(job)
         self.setup = setup
 
-    def _unwrap(self, result: T | InputError) -> T:
+    async def _complete(self, job: Callable[[], T | InputError]) -> T:
+        """Run a job, even if whoever asked for it goes away, and raise its refusal."""
+        task = asyncio.ensure_future(self._call(job))
+        task.add_done_callback(lambda done: done.cancelled() or done.exception())
+        result = await asyncio.shield(task)
         self.wake.set()
         if isinstance(result, InputError):
             raise result
         return result
 
-    async def _call(self, job: Callable[..., T], *arguments: object) -> T:
-        async def in_turn() -> T:
-            async with self._turn:
-                return await in_thread(self._guarded, job, *arguments)
+    async def _call(self, job: Callable[[], T]) -> T:
+        await self._turn.acquire()
+        try:
+            result = await self._pacing.judging.run(partial(self._guarded, job))
+        except Exception:
+            self._turn.release()
+            raise
+        # A thread cannot be cancelled. If this is, the turn stays taken, and no other job starts.
+        self._turn.release()
+        return result
 
-        # A thread cannot be cancelled, so it keeps its turn until it is done.
-        task = asyncio.ensure_future(in_turn())
-        task.add_done_callback(lambda done: done.cancelled() or done.exception())
-        return await asyncio.shield(task)
-
-    def _guarded(self, job: Callable[..., T], *arguments: object) -> T:
+    def _guarded(self, job: Callable[[], T]) -> T:
         self._moved = time.monotonic()
         try:
             if self._broken:
                 self._engine.recorder.archive.keep()  # on a full disk, it makes room
                 self._open(self.setup)
-                self._engine.checkpoint()  # it is mended only once it can write again
-                self._broken, self._stale = False, True
-            result = job(*arguments)
+                self._save()  # it is mended only once it can write again
+                self._broken = False
+            result = job()
         except Exception as error:
             expected = isinstance(error, StoreError | InputError)
             problem = str(error) if expected else f"The unit has failed: {error!r:.300}"
@@ -182,12 +195,22 @@ class Worker:
         products.requests, engine.decoder.requests = engine.decoder.requests, []
         self._stale |= engine.done != before
         last = closing and not self.backlog
-        if saving := engine.due or last:
-            engine.checkpoint()
-        engine.keep_archive(closing=last)
-        if saving or (self._stale and time.monotonic() - self._refreshed >= REFRESH):
+        if engine.due(self._share * self._pacing.postponement) or last:
+            self._save()
+        if engine.keep_archive(closing=last):
+            self._stale = True
+        # Values that are shown must not pass for those of a unit that has gone silent.
+        pause = min(self._pacing.refresh, self.snapshot.silence / 4)
+        if self._stale and time.monotonic() - self._refreshed >= pause:
             self._refresh()
         return products
+
+    def _save(self) -> list[Event]:
+        """No reader gets an event from the store before the snapshot shows what it changed."""
+        with self.store.exclusive():
+            events = self._engine.checkpoint()
+            self._refresh()
+        return events
 
     def _refresh(self) -> None:
         self.snapshot = Snapshot.of(self._engine)
