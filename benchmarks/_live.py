@@ -33,6 +33,7 @@ class Source:
         values = rng.normal(size=(2 * rows, 5)) @ rng.normal(size=(5, tags))
         values = (100 + values + rng.normal(size=values.shape)).round(4)
         self.tags = tuple(f"TAG_{i}" for i in range(tags))
+        self.start = START
         self.history = Samples(self.tags, (START + np.arange(rows)) * SECOND, values[:rows])
         self.model = fit_model(Plant.parse({"sample_period": 1, **settings}), self.history)
         self.model_path = folder / f"{self.model.digest}.model"
@@ -45,7 +46,7 @@ class Source:
 
     def payload(self, number: int, body: bytes = b"") -> bytes:
         body = body or self._bodies[number % len(self._bodies)]
-        return b'{"timestamp": %d, %s' % (START + number, body)
+        return b'{"timestamp": %d, %s' % (self.start + number, body)
 
     def plant(self, folder: Path, broker: Mosquitto, name: str, more: str = "") -> Path:
         folder.mkdir(exist_ok=True)
