@@ -70,7 +70,7 @@ def test_model_alone_names_both_biased_meters(setup, samples):
 
 
 def test_store_keeps_alarms_history_and_outbox(engine, version):
-    pipeline = engine.pipeline
+    pipeline = engine.watch.pipeline
     assert (pipeline.count, engine.counts.raised["instrument"]) == (JUDGED, 2)
     states = {alarm["alarm"]: alarm["state"] for alarm in pipeline.alarms.listing()}
     process = "new" if version == 1 else "returned"  # since format 2, a meter takes it over

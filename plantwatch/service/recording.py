@@ -51,11 +51,6 @@ class Recorder:
     def crowded(self) -> bool:
         return self._size >= self.archive.batch
 
-    def reading(self, plant: Plant, topics: Sequence[str]) -> bytes:
-        """Return how the journal is decoded, for `unsaved_rows` to do the same."""
-        about = {"unit": self._plant.name, "archive": self._plant.archive.enabled}
-        return pack({**about, "plant": plant.table(), "topics": list(topics)})
-
     def add(self, samples: Samples, outcome: Outcome, pipeline: Pipeline) -> None:
         if not self._plant.archive.enabled:
             return
@@ -112,6 +107,12 @@ def as_rows(recorded: Iterable[Recorded]) -> Samples:
     # Always there, since pandas takes a folder's columns from its first file.
     always = dict.fromkeys([*found.tags, rows.SCORE, rows.ABNORMAL, rows.LATE])
     return rows.widen(found, tuple(always))
+
+
+def how_decoded(written: Plant, read: Plant, topics: Sequence[str]) -> bytes:
+    """Return how the journal is decoded, for `unsaved_rows` to do the same."""
+    about = {"unit": written.name, "archive": written.archive.enabled}
+    return pack({**about, "plant": read.table(), "topics": list(topics)})
 
 
 def unsaved_rows(unfiled: Unfiled) -> Samples:

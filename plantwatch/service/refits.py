@@ -12,11 +12,11 @@ from monitor.core.times import SECOND, iso
 from monitor.model import Model
 from plantwatch.service import past
 from plantwatch.service.background import BackgroundWork, Work
-from plantwatch.service.engine import Engine
 from plantwatch.service.refit import Refit
 from plantwatch.service.teaching import OF_THE_PROCESS, put_in_force, saying
 from plantwatch.service.unit import Unit
 from plantwatch.service.versions import Version
+from plantwatch.service.watch import Watch
 
 LOOK = 2.0  # seconds between looks at the schedules
 
@@ -75,9 +75,9 @@ class Refits:
                 await self._tell(name, wish, status["message"])
 
     async def _tell(self, name: str, wish: Wish, message: str) -> None:
-        def note(engine: Engine) -> None:
-            engine.versions.refitted = engine.pipeline.last_time
-            engine.note("refit_failed", f"The scheduled refit has failed. {message}", {})
+        def note(watch: Watch) -> None:
+            watch.versions.refitted = watch.pipeline.last_time
+            watch.note("refit_failed", f"The scheduled refit has failed. {message}", {})
 
         try:
             if wish.scheduled:
@@ -115,25 +115,25 @@ async def _refit(unit: Unit, wish: Wish) -> Json:
     version = Version("refit", about, wish.by, wish.note, accepted, evidence)
     result: Json = {"evidence": evidence}
 
-    def conclude(engine: Engine) -> None:
+    def conclude(watch: Watch) -> None:
         reasons = evidence["worse"] if wish.scheduled else []
-        if engine.versions.current != old or not engine.pipeline.model:
+        if watch.versions.current != old or not watch.pipeline.model:
             reasons = ["The model was changed meanwhile."]
-        elif wish.scheduled and _is_upset(engine.pipeline.alarms.listing()):
+        elif wish.scheduled and _is_upset(watch.pipeline.alarms.listing()):
             reasons = ["An alarm has come meanwhile."]
         who = {} if wish.scheduled else {"by": wish.by, "note": wish.note}
         if reasons or wish.trial:
             # A schedule's rejects must not push people's versions out.
-            number = None if wish.scheduled else engine.versions.add(model, version).version
+            number = None if wish.scheduled else watch.versions.add(model, version).version
             kept = f" It is kept as version {number}." if number else ""
             message = " ".join(["A refitted model has not taken over.", *reasons]) + kept
-            engine.note("refit_kept", message, {**who, "version": number})
+            watch.note("refit_kept", message, {**who, "version": number})
         else:
             words = saying("The model was refitted", wish.by)
             words = " ".join([words, *evidence["worse"]])
-            number, message = put_in_force(engine, model, version, "refitted", words, who)
+            number, message = put_in_force(watch, model, version, "refitted", words, who)
         if not wish.trial:
-            engine.versions.refitted = engine.pipeline.last_time
+            watch.versions.refitted = watch.pipeline.last_time
         result.update(version=number, in_force=not (reasons or wish.trial), message=message)
 
     await unit.worker.change(conclude)

@@ -17,11 +17,11 @@ from monitor.plant import Duration
 from monitor.stages.balances.accounting import accounting_table
 from plantwatch.service import model_routes, views
 from plantwatch.service.answers import FLEET, THREADS, Change, answer, aside, body_of, one_unit
-from plantwatch.service.engine import Engine
 from plantwatch.service.fleet import Fleet
 from plantwatch.service.guard import guard
 from plantwatch.service.page import page_routes
 from plantwatch.service.unit import Unit
+from plantwatch.service.watch import Watch
 
 MAX_BODY = 64 * 2**10
 MAX_EVENTS = 1000
@@ -161,20 +161,20 @@ async def events(request: web.Request) -> web.Response:
 async def act(request: web.Request) -> web.Response:
     body = await body_of(request, _Action)
     what = body.action, body.target, body.duration, body.by, body.note
-    return await _change(request, body, lambda e: e.apply(Action(e.clock(), *what)))
+    return await _change(request, body, lambda w: w.apply(Action(w.clock(), *what)))
 
 
 @routes.post("/api/v1/inspections")
 async def inspect(request: web.Request) -> web.Response:
     body = await body_of(request, _Inspection)
     what = body.tag, body.failed, body.by, body.note
-    return await _change(request, body, lambda e: e.apply(Inspection(e.clock(), *what)))
+    return await _change(request, body, lambda w: w.apply(Inspection(w.clock(), *what)))
 
 
 @routes.post("/api/v1/relearn")
 async def relearn(request: web.Request) -> web.Response:
     body = await body_of(request, Change)
-    return await _change(request, body, lambda engine: engine.relearn(body.by, body.note))
+    return await _change(request, body, lambda watch: watch.relearn(body.by, body.note))
 
 
 @routes.post("/api/v1/reload")
@@ -204,8 +204,6 @@ def _day(request: web.Request, name: str) -> date | None:
         raise InputError(f"{name}: Write a day like 2025-03-12, not {text[:60]!r}.") from None
 
 
-async def _change(
-    request: web.Request, body: Change, how: Callable[[Engine], None]
-) -> web.Response:
+async def _change(request: web.Request, body: Change, how: Callable[[Watch], None]) -> web.Response:
     found = await request.app[FLEET].find(body.unit).worker.change(how)
     return answer(events=[event.to_dict() for event in found])

@@ -64,7 +64,8 @@ class Snapshot:
 
     @classmethod
     def of(cls, engine: Engine) -> "Snapshot":
-        pipeline, training = engine.pipeline, engine.training
+        watch = engine.watch
+        pipeline, training = watch.pipeline, watch.training
         readings: list[tuple[str, Reading]] = []
         stages: dict[str, Any] = {name: {} for name in pipeline.stages}
         try:
@@ -73,13 +74,13 @@ class Snapshot:
         except Exception as error:  # noqa: BLE001 - a broken stage must not hide the alarms
             stages["error"] = {"message": repr(error)}
         return cls(
-            plant=engine.unmodelled.plant,
+            plant=watch.unmodelled.plant,
             running=pipeline.plant,
-            period=engine.decoder.period,
-            unapplied=str(engine.edit or ""),
+            period=watch.decoder.period,
+            unapplied=str(watch.edit or ""),
             samples=pipeline.count,
             last_time=pipeline.last_time,
-            heard=engine.heard,
+            heard=watch.heard,
             silence=engine.silence,
             operation=pipeline.operation.state,
             mode=mode_label(pipeline.plant, pipeline.operation.mode),
@@ -88,7 +89,7 @@ class Snapshot:
             else None,
             alarms=pipeline.alarms.listing(),
             held_back=pipeline.alarms.held_back(),
-            recent=engine.unmodelled.beside(pipeline.recent.latest(MEMORY)),
+            recent=watch.unmodelled.beside(pipeline.recent.latest(MEMORY)),
             modelled=len(pipeline.plant.inputs),
             scores=engine.scores.latest(MEMORY),
             expectation=Expectation(pipeline.process.model, pipeline.process.similarity)
@@ -99,9 +100,9 @@ class Snapshot:
             stages=stages,
             counters=list(_counters(engine)),
             model=pipeline.model,
-            versions=tuple(engine.versions.all.values()),
-            version=engine.versions.current if pipeline.model else None,
-            refitted=engine.versions.refitted,
+            versions=tuple(watch.versions.all.values()),
+            version=watch.versions.current if pipeline.model else None,
+            refitted=watch.versions.refitted,
             unsaved=tuple(engine.recorder.waiting),
         )
 
@@ -140,7 +141,7 @@ class Snapshot:
 
 def _counters(engine: Engine) -> Iterator[Series]:
     counts = engine.counts
-    yield Series("samples_total", "Samples taken.", engine.pipeline.count)
+    yield Series("samples_total", "Samples taken.", engine.watch.pipeline.count)
     yield Series("messages_total", "Messages taken from the journal.", engine.done)
     yield Series("gaps_total", "Steps of more than 1.5 sample periods.", counts.gaps)
     yield Series("missed_samples_total", "Samples that the gaps should have held.", counts.missed)
@@ -150,11 +151,11 @@ def _counters(engine: Engine) -> Iterator[Series]:
         text = "Samples that were judged, but could not be archived."
         yield Series("archive_lost_samples_total", text, archive.lost)
     # Series that start at 0, so that Prometheus sees the first rise.
-    rejected = {"malformed": 0, "late": 0, "repeated": 0, **engine.decoder.rejected}
+    rejected = {"malformed": 0, "late": 0, "repeated": 0, **engine.watch.decoder.rejected}
     for reason, count in rejected.items():
         text = "Messages or readings that gave nothing."
         yield Series("rejected_total", text, count, {"reason": reason})
-    for stage in engine.pipeline.stages:
+    for stage in engine.watch.pipeline.stages:
         text = "Blocks of samples on which a stage failed."
         yield Series("stage_failures_total", text, counts.failures[stage], {"stage": stage})
     for category in _CATEGORIES:

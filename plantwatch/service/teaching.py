@@ -14,9 +14,9 @@ from monitor.model import Model
 from monitor.pipeline import MEMORY
 from monitor.stages.totalisers import Totalisers
 from plantwatch.service import past
-from plantwatch.service.engine import Engine
 from plantwatch.service.unit import Unit
 from plantwatch.service.versions import Version
+from plantwatch.service.watch import Watch
 
 OF_THE_PROCESS = ("process", "drift")
 MOST_VALUES = 1_000_000  # of an episode that are learned from
@@ -56,10 +56,10 @@ async def accept(unit: Unit, lesson: Lesson) -> list[Event]:
     about = f"Accepted as normal: the operation from {iso(start)} to {iso(end)}."
     new = Version("accepted", about, lesson.by, lesson.note, [*version.accepted, [start, end]])
 
-    def change(engine: Engine) -> None:
-        _require_unchanged(engine, version)
-        numbered = engine.add_version(model, new)
-        alarms = engine.alarms()
+    def change(watch: Watch) -> None:
+        _require_unchanged(watch, version)
+        numbered = watch.add_version(model, new)
+        alarms = watch.alarms()
         # The samples are those of the whole unit, so every tag that had moved is now known.
         for alarm in list(alarms.active.alarms.values()):
             covered = alarm.since <= end and (end >= last if alarm.active else start <= alarm.since)
@@ -67,10 +67,10 @@ async def accept(unit: Unit, lesson: Lesson) -> list[Event]:
                 for source in list(alarm.holders):
                     alarms.withdraw(source, "Accepted as normal", [alarm.key])
                 alarms.active.alarms.pop(alarm.key, None)  # it was dealt with, so it was seen
-                if engine.pipeline.process and alarm.key == "process":
-                    engine.pipeline.process.stop()
+                if watch.pipeline.process and alarm.key == "process":
+                    watch.pipeline.process.stop()
         words = saying(f"The operation from {iso(start)} was accepted as normal", lesson.by)
-        put_in_force(engine, model, numbered, "accepted", words, lesson.who)
+        put_in_force(watch, model, numbered, "accepted", words, lesson.who)
 
     return await unit.worker.change(change)
 
@@ -97,10 +97,10 @@ async def name_fault(unit: Unit, name: str, lesson: Lesson) -> list[Event]:
     about = f"Named the fault from {iso(start)} to {iso(end)}: {name}."
     new = Version("named", about, lesson.by, lesson.note, version.accepted)
 
-    def change(engine: Engine) -> None:
-        _require_unchanged(engine, version)
+    def change(watch: Watch) -> None:
+        _require_unchanged(watch, version)
         words = saying(f'The episode from {iso(start)} was named "{name}"', lesson.by)
-        put_in_force(engine, model, new, "named", words, lesson.who | {"name": name})
+        put_in_force(watch, model, new, "named", words, lesson.who | {"name": name})
 
     return await unit.worker.change(change)
 
@@ -110,15 +110,13 @@ def saying(words: str, by: str) -> str:
 
 
 def put_in_force(
-    engine: Engine, model: Model, version: Version, kind: str, words: str, who: Mapping[str, str]
+    watch: Watch, model: Model, version: Version, kind: str, words: str, who: Mapping[str, str]
 ) -> tuple[int, str]:
     """Install a model with an event, and return its version's number and the event's message."""
-    before = engine.versions.latest
-    number = engine.install(
-        model, version if version.version else engine.add_version(model, version)
-    )
+    before = watch.versions.latest
+    number = watch.install(model, version if version.version else watch.add_version(model, version))
     message = f"{words} The model is now version {number}."
-    engine.note(kind, message, {**who, "version": number, "replaced": before})
+    watch.note(kind, message, {**who, "version": number, "replaced": before})
     return number, message
 
 
@@ -164,16 +162,16 @@ def _require_current(unit: Unit, key: str) -> None:
         raise InputError(f"{key[:200]!r} is not a current alarm.{hint}")
 
 
-def _require_unchanged(engine: Engine, version: Version) -> None:
-    if engine.versions.current != version or not engine.pipeline.model:
+def _require_unchanged(watch: Watch, version: Version) -> None:
+    if watch.versions.current != version or not watch.pipeline.model:
         raise InputError("The model was changed meanwhile, so nothing was done. Try again.")
 
 
 async def roll_back(unit: Unit, number: int | None, by: str, note: str) -> list[Event]:
-    def change(engine: Engine) -> None:
-        version, model = engine.versions.earlier(number, learning=not engine.pipeline.model)
+    def change(watch: Watch) -> None:
+        version, model = watch.versions.earlier(number, learning=not watch.pipeline.model)
         words = saying("The model was rolled back" if number is None else "A model was chosen", by)
-        put_in_force(engine, model, version, "rolled_back", words, {"by": by, "note": note})
-        engine.versions.refitted = engine.pipeline.last_time  # or the schedule might undo it now
+        put_in_force(watch, model, version, "rolled_back", words, {"by": by, "note": note})
+        watch.versions.refitted = watch.pipeline.last_time  # or the schedule might undo it now
 
     return await unit.worker.change(change)

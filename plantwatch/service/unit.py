@@ -146,7 +146,7 @@ class Unit:
     async def tell(self, key: str, message: str) -> None:
         self._log.warning("trouble with a connection", notice=key, reason=message)
         with suppress(Exception):  # the worker reports its own failures
-            await self.worker.change(lambda engine: engine.tell(key, message))
+            await self.worker.change(lambda watch: watch.tell(key, message))
 
     async def last_time(self) -> int | None:
         while self.intake or self.worker.backlog:  # noqa: ASYNC110 - once for each connection

@@ -20,6 +20,7 @@ from plantwatch.service.pacing import Pacing
 from plantwatch.service.reports import Reports
 from plantwatch.service.setup import Setup
 from plantwatch.service.snapshot import Snapshot
+from plantwatch.service.watch import Watch
 
 TICK = 1.25  # seconds between ticks of an idle unit, which one with a sample a second never is
 
@@ -104,12 +105,12 @@ class Worker:
             if not self.backlog:
                 await wait_for(self.wake, min(TICK, self._pacing.refresh) if self._stale else TICK)
 
-    async def change(self, how: Callable[[Engine], None]) -> list[Event]:
-        """Change the engine between two steps, on disk when this returns, or not at all."""
+    async def change(self, how: Callable[[Watch], None]) -> list[Event]:
+        """Change the watch between two steps, on disk when this returns, or not at all."""
 
         def job() -> list[Event] | InputError:
             try:
-                how(self._engine)
+                how(self._engine.watch)
             except InputError as error:
                 return error
             return self._save()
@@ -188,11 +189,11 @@ class Worker:
     def _step(self, tick: bool, closing: bool) -> Products:
         engine = self._engine
         before = engine.done
-        products = Products()
+        products, watch = Products(), engine.watch
         for outcome in engine.step(tick=tick):
-            products.reports.add(outcome, engine.pipeline, engine.setup.file)
+            products.reports.add(outcome, watch.pipeline, engine.setup.file)
             self._stale = True
-        products.requests, engine.decoder.requests = engine.decoder.requests, []
+        products.requests, watch.decoder.requests = watch.decoder.requests, []
         self._stale |= engine.done != before
         last = closing and not self.backlog
         if engine.due(self._share * self._pacing.postponement) or last:

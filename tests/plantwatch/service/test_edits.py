@@ -46,7 +46,11 @@ class Unit:
 
     @property
     def alarms(self):
-        return {one["alarm"]: one for one in self.engine.pipeline.alarms.listing() if one["active"]}
+        return {
+            one["alarm"]: one
+            for one in self.engine.watch.pipeline.alarms.listing()
+            if one["active"]
+        }
 
     def told(self, key):
         return [event.message for event in self.events if event.alarm == key]
@@ -86,11 +90,11 @@ def upset(unit):
     ],
 )
 def test_an_edit_keeps_the_model_and_the_standing_alarm(upset, edit, words):
-    digest = upset.engine.pipeline.model.digest
+    digest = upset.engine.watch.pipeline.model.digest
     for _ in range(2):
         upset.open(**edit)
     upset.send(FAULTY[400:790])
-    assert (upset.engine.training, upset.engine.pipeline.model.digest) == (None, digest)
+    assert (upset.engine.watch.training, upset.engine.watch.pipeline.model.digest) == (None, digest)
     assert list(upset.alarms) == ["process"]
     assert [e.kind for e in upset.events if e.alarm == "process"] == ["raised"]
     assert [words in message for message in upset.told("model")] == ([True] if words else [])
@@ -108,9 +112,9 @@ def test_an_added_tag_is_shown_and_a_removed_one_comes_back(upset):
 
 def test_relearning_puts_the_whole_edit_into_effect(upset):
     upset.open(tags={"F1": {}, "T1": {}, "F9": {}}, false_alarm_rate=0.001)
-    upset.engine.relearn("ann", "")
+    upset.engine.watch.relearn("ann", "")
     upset.send(FAULTY[400:710])
-    pipeline = upset.engine.pipeline
+    pipeline = upset.engine.watch.pipeline
     assert (pipeline.model.plant.inputs, pipeline.plant.false_alarm_rate) == (
         ("F1", "T1", "F9"),
         0.001,
@@ -122,7 +126,7 @@ def test_a_model_that_no_longer_applies_is_learned_again_if_no_alarm_stands(unit
     unit.open()
     unit.send(FAULTY[:310])
     unit.open(sample_period=2)
-    assert unit.engine.training
+    assert unit.engine.watch.training
     assert unit.events[-1].kind == "relearning"
 
 
@@ -159,7 +163,7 @@ def test_a_unit_that_sees_nothing_has_an_alarm_of_high_priority(unit, most):
         ("blind", "raised", "high", 12),
         ("blind", "cleared", "high", 23),
     ]
-    assert unit.engine.pipeline.tick(0, "Nothing comes.")[0].priority == "high"
+    assert unit.engine.watch.pipeline.tick(0, "Nothing comes.")[0].priority == "high"
 
 
 def test_a_measured_period_serves_the_gaps_and_the_checks(unit):
