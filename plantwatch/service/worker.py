@@ -104,6 +104,7 @@ class Worker:
                 return
             if not self.backlog:
                 await wait_for(self.wake, min(TICK, self._pacing.refresh) if self._stale else TICK)
+                self._moved = time.monotonic()  # the wait for a message is no lag
 
     async def change(self, how: Callable[[Watch], None]) -> list[Event]:
         """Change the watch between two steps, on disk when this returns, or not at all."""
@@ -200,6 +201,8 @@ class Worker:
             self._save()
         if engine.keep_archive(closing=last):
             self._stale = True
+            if watch.events:
+                self._save()
         # Values that are shown must not pass for those of a unit that has gone silent.
         pause = min(self._pacing.refresh, self.snapshot.silence / 4)
         if self._stale and time.monotonic() - self._refreshed >= pause:

@@ -3,7 +3,10 @@
 import asyncio
 from contextlib import asynccontextmanager
 
+import aiomqtt
 import pytest
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 
 from connectors.mqtt import client as module
 from connectors.mqtt.broker import Broker
@@ -101,3 +104,19 @@ def test_mistake_names_the_file_and_key_but_no_password(tmp_path, keys, words):
         resolve(tmp_path, keys)
     assert words in str(caught.value)
     assert "s3cret" not in str(caught.value)
+
+
+@pytest.mark.parametrize("qos", [0, 1])
+async def test_properties_of_any_length_are_not_taken_for_the_payload(connect, qos):
+    properties = Properties(PacketTypes.PUBLISH)
+    properties.UserProperty = ("note", "x" * 20_000)
+    async with connect() as (client, got):
+        publisher = aiomqtt.Client(
+            client._hostname, client._port, protocol=aiomqtt.ProtocolVersion.V5
+        )
+        async with publisher:
+            await publisher.publish("t", b"\0\1", qos, properties=properties)
+            await publisher.publish("t", b"", qos)
+        await asyncio.to_thread(wait_for, lambda: len(got) == 2)
+    found = [(d.message.topic, d.message.payload, bool(d.packet), d.again) for d in got]
+    assert found == [("t", b"\0\1", qos, False), ("t", b"", qos, False)]

@@ -1,4 +1,5 @@
 import json
+import random
 import sqlite3
 from contextlib import closing
 
@@ -133,3 +134,18 @@ def test_events_file_has_each_event_once_wherever_a_crash_came(tmp_path, store):
     store.checkpoint(0, {}, [event(4)], 0)
     file_events(store, file, most_bytes=10)
     assert len((tmp_path / "events.jsonl.1").read_text().splitlines()) == 5
+
+
+def test_reading_gives_the_same_from_memory_and_from_the_disk(store):
+    rng, sent, done = random.Random(0), [], 0
+    for _ in range(200):
+        sizes = rng.choices([0, 20_000], [5, 1], k=rng.randint(1, 4))
+        group = [delivery(len(sent) + i, size=size) for i, size in enumerate(sizes, 1)]
+        store.append(group)
+        sent += [one.message for one in group]
+        if rng.random() < 0.6:
+            read = store.read(done, rng.choice([1, 1000]))
+            assert read
+            assert read == sent[done : done + len(read)]
+            done += len(read) * (rng.random() < 0.9)  # after a failure, it reads them again
+    assert store.size == pytest.approx(store._measure(), abs=2**16)

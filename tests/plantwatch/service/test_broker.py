@@ -147,7 +147,7 @@ def test_the_broker_s_limits_are_honoured(tmp_path, program, serve, limits, prot
         rest, mqtt = f"[tags]\n{tags}[stages.probe]", f'protocol = "{protocol}"'
         service = serve(write_plant(tmp_path, broker, rest=rest, mqtt=mqtt))
         broker.publish("in/mixer", rows(0, 1, **{f"F{i}": 500 for i in range(8)}), qos=0)
-        wait_for(lambda: len(heard.events()) == 8, seconds=20)
+        wait_for(lambda: len(heard.events()) == 8)
         assert service.metric("broker_connections_total") == 1
 
 
@@ -163,14 +163,14 @@ def test_a_lost_session_is_reported_and_a_kept_one_is_not(tmp_path, broker, serv
     assert told(service, "session") == []
     next(tmp_path.glob("mosquitto-*/*.db")).unlink()
     broker.start()
-    (message,) = service.until(lambda: told(service, "session"), seconds=20)
+    (message,) = service.until(lambda: told(service, "session"))
     assert "no longer had" in message
 
 
 def test_another_client_with_the_same_id_is_named(tmp_path, broker, serve):
     twins = [write_plant(tmp_path, broker, name, mqtt='client_id = "twin"') for name in "ab"]
     service = serve(*twins, ready=False)
-    messages = service.until(lambda: told(service, "client_id"), seconds=20)
+    messages = service.until(lambda: told(service, "client_id"))
     assert "another client has the same client id, 'twin'" in messages[0]
 
 

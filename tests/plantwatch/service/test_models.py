@@ -168,7 +168,8 @@ def test_scheduled_refit_leaves_alarms_out_and_takes_over_only_if_it_is_no_worse
     assert plant.run(60, ELSEWHERE)
     plant.run(2000)
     assert wait_for(lambda: outcome(1))["kind"] == "refitted"
-    assert plant.service.get("models")["refit"]["evidence"]["fitted"]["left_out"] >= 60
+    evidence = wait_for(lambda: plant.service.get("models")["refit"].get("evidence"))
+    assert evidence["fitted"]["left_out"] >= 60
     assert plant.run(60, ELSEWHERE)
 
     # Now the plant grows a little noisier, which would blunt the next model.
