@@ -26,7 +26,7 @@ def run(quick: bool) -> Iterator[Figure]:
     most, seconds = (200, 30) if quick else (1000, 240)
     for count in (100,) if quick else (300, 500):
         with fleet(count, released=True) as theirs:
-            yield from theirs.measure(f"the release, {count} units", seconds // 4)
+            yield from theirs.measure(f"the release, {count} units", min(seconds, 60))
     with fleet(most, released=False) as ours:
         yield from ours.measure(f"{most:,} units", seconds, KEEPING_UP)
         yield from ours.kill()
@@ -64,7 +64,7 @@ class Fleet:
         process, done, scrapes = psutil.Process(self.service.process.pid), threading.Event(), []
 
         def scrape() -> None:
-            while not done.wait(SCRAPE):
+            while not done.wait(SCRAPE if scrapes else 1):
                 began = time.monotonic()
                 with suppress(TimeoutError):
                     request(self.service.port, "/metrics")

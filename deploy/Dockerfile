@@ -18,6 +18,7 @@ ENV PATH=/opt/plantwatch/bin:$PATH \
 USER 10001:10001
 VOLUME /var/lib/plantwatch
 EXPOSE 9877
+# It asks over plain HTTP. With --tls-cert, give the container a check of your own.
 HEALTHCHECK --interval=10s --timeout=5s --start-period=120s \
     CMD ["python", "-c", "from urllib.request import urlopen; urlopen('http://127.0.0.1:9877/readyz')"]
 ENTRYPOINT ["plantwatch"]

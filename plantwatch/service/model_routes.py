@@ -8,7 +8,7 @@ from typing import Annotated
 from aiohttp import web
 from pydantic import Field, StrictBool, StrictInt
 
-from monitor import known_faults as known
+from monitor import known_faults
 from monitor.core.errors import InputError
 from monitor.core.times import iso
 from plantwatch.service import past, teaching
@@ -39,7 +39,7 @@ class _Episode(_Period):
 
 
 class _Fault(_Episode):
-    name: Annotated[str, Field(max_length=known.LONGEST_NAME)]
+    name: Annotated[str, Field(max_length=known_faults.LONGEST_NAME)]
 
 
 class _Refit(_Period):
@@ -83,7 +83,7 @@ async def models(request: web.Request) -> web.Response:
     ]
     faults = [
         fault._asdict() | {"start": iso(fault.start), "end": iso(fault.end)}
-        for fault in (known.faults(snapshot.model) if snapshot.model else ())
+        for fault in (known_faults.faults(snapshot.model) if snapshot.model else ())
     ]
     latest = request.app[REFITS].latest.get(unit.name)
     return answer(unit=unit.name, models=found, faults=faults, refit=latest)

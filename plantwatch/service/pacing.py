@@ -17,6 +17,6 @@ class Pacing:
         self.share_among(1)
 
     def share_among(self, units: int) -> None:
-        self.writing.gather = self.judging.gather = min(0.05, (units - 1) / 20_000)
-        self.refresh = min(5.0, max(0.1, units / 200))
+        self.writing.gather = self.judging.gather = min(0.05, (units - 1) / 4000)
+        self.refresh = min(5.0, max(0.1, units / 50))
         self.postponement = min(480.0, (units - 1) / 2)

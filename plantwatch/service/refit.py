@@ -10,7 +10,7 @@ import numpy as np
 
 from connectors.storage.history import History
 from connectors.storage.rows import OWN, tag_of, widen
-from monitor import known_faults as known
+from monitor import known_faults
 from monitor.core.arrays import Bools, rounded
 from monitor.core.errors import InputError
 from monitor.core.samples import Samples
@@ -68,7 +68,7 @@ class Refit:
         if len(recent) < FEWEST:
             cut = len(period) - round(len(period) * HELD_OUT)
             period, recent = period[:cut], Samples.join([period[cut:], recent])
-        faults = known.faults(old)
+        faults = known_faults.faults(old)
         spans = [(fault.start, fault.end) for fault in faults]
         # A fault may have been named while it was still going on.
         spans += [one for one in self.episodes if any(a <= one[0] <= b for a, b in spans)]
@@ -110,7 +110,7 @@ class Refit:
                 new.summary["warnings"].append(
                     f"{FORGOTTEN} what was accepted as normal from {iso(start)} to {iso(end)}."
                 )
-        return known.carry_faults(old, new) if new.learned["modes"] else new
+        return known_faults.carry_faults(old, new) if new.learned["modes"] else new
 
 
 def worse(old: Json, new: Json) -> list[str]:

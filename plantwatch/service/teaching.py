@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from connectors.storage.history import EARLIEST, History
-from monitor import known_faults as known
+from monitor import known_faults
 from monitor.alarms.events import Event
 from monitor.core.errors import InputError, listing, suggest
 from monitor.core.samples import Samples
@@ -77,7 +77,7 @@ async def accept(unit: Unit, lesson: Lesson) -> list[Event]:
 
 async def name_fault(unit: Unit, name: str, lesson: Lesson) -> list[Event]:
     """Make an episode an example of a fault. The alarm, if it stands, stays."""
-    name = known.checked(known.Fault(name, lesson.note, 0, 0)).name
+    name = known_faults.checked(known_faults.Fault(name, lesson.note, 0, 0)).name
     old, version, start, end = await _prepare(unit, lesson)
 
     def learn() -> Model:
@@ -91,7 +91,7 @@ async def name_fault(unit: Unit, name: str, lesson: Lesson) -> list[Event]:
         ]
         rates = Totalisers(old.plant).rates(Samples.join(parts))
         before, during = rates[: len(parts[0])], rates[len(parts[0]) :]
-        return known.with_fault(old, name, lesson.note, during, before)
+        return known_faults.with_fault(old, name, lesson.note, during, before)
 
     model = await asyncio.to_thread(learn)
     about = f"Named the fault from {iso(start)} to {iso(end)}: {name}."
