@@ -11,6 +11,9 @@ from typing import Any
 from llvmlite import binding
 from numba.core import codegen, compiler, targetconfig
 
+# The passes for array expressions and closures.
+_NEEDLESS = ("nopython_rewrites", "inline_closure_likes")
+
 
 class _InPlace(codegen.JITCodeLibrary):  # type: ignore[misc]
     vectorised = False
@@ -57,10 +60,14 @@ class InPlaceCompiler(compiler.Compiler):  # type: ignore[misc]
         # What a function calls is compiled anew for each set of these flags that it is called with.
         flags, state = targetconfig.ConfigStack().top(), self.state
         flags.forceinline, flags.release_gil, flags.no_cpython_wrapper = False, False, True
+        pipelines = super().define_pipelines()
         if not state.flags.nrt:
             state.library = self.library(state.targetctx.codegen(), state.func_id.func_qualname)
             state.library.enable_object_caching()
-        return super().define_pipelines()
+            for pipeline in pipelines:
+                pipeline.passes = [one for one in pipeline.passes if one[0].name() not in _NEEDLESS]
+                pipeline.finalize()
+        return pipelines
 
 
 class VectorisingCompiler(InPlaceCompiler):

@@ -10,6 +10,7 @@ two, and give the first if either is NaN. `total` and `highest` give a float.
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ BAND = 40  # rows of a large matrix that are swept together, so that they stay i
 
 _INDEX, _FLOAT = ir.IntType(64), ir.DoubleType()
 _VECTOR, _MASK = (ir.VectorType(kind, WIDTH) for kind in (_FLOAT, ir.IntType(1)))
+_PLACES = ir.VectorType(_INDEX, WIDTH)(list(range(WIDTH)))
 _ALIGNMENT = ir.Constant(ir.IntType(32), 8)
 
 
@@ -45,22 +47,30 @@ def _spread(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
 
-def _locate(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any, Any]:
-    """Return the lanes' address, whether to do without a mask, and which lie within the row."""
-    kind = signature.args[0]
-    array = context.make_array(kind)(context, builder, arguments[0])
+def _access(
+    context: Any, builder: Any, signature: Any, arguments: Any, plainly: Any, masked: Any
+) -> None:
+    """Emit `plainly(address)` for lanes that lie within their row, else `masked(address, mask)`."""
+    kind, array = signature.args[0], arguments[0]
     index = cgutils.unpack_tuple(builder, arguments[1]) if kind.ndim > 1 else [arguments[1]]
-    address = cgutils.get_item_pointer(context, builder, kind, array, index)
-    left = builder.sub(cgutils.unpack_tuple(builder, array.shape)[-1], index[-1])
-    places = ir.VectorType(_INDEX, WIDTH)(list(range(WIDTH)))
+    model = context.data_model_manager[kind]
+    shape = cgutils.unpack_tuple(builder, model.get(builder, array, "shape"))
+    offset = index[0]
+    for length, place in zip(shape[1:], index[1:], strict=True):
+        offset = builder.add(builder.mul(offset, length), place)
+    address = builder.gep(model.get(builder, array, "data"), [offset])
+    address, left = builder.bitcast(address, _VECTOR.as_pointer()), builder.sub(shape[-1], index[-1])
+    mask = builder.icmp_signed("<", _PLACES, _spread(builder, left))
     # With AVX-512 a mask costs less than a branch, except in a vector that is read again at once.
-    always = "+avx512f" in context.codegen().magic_tuple()[2]
-    always &= kind.ndim > 1 or signature.return_type == _LANES
-    return (
-        builder.bitcast(address, _VECTOR.as_pointer()),
-        cgutils.false_bit if always else builder.icmp_signed(">=", left, _INDEX(WIDTH)),
-        builder.icmp_signed("<", places, _spread(builder, left)),
-    )
+    wide = "+avx512f" in context.codegen().magic_tuple()[2]
+    if wide and (kind.ndim > 1 or signature.return_type == _LANES):
+        masked(address, mask)
+        return
+    with builder.if_else(builder.icmp_signed(">=", left, _INDEX(WIDTH))) as (whole, part):
+        with whole:
+            plainly(address)
+        with part:
+            masked(address, mask)
 
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
@@ -76,14 +86,16 @@ def _load(_: Any, array: Any, index: Any) -> Any:
     """`load(array, index)` gives the lanes from an index on, with 0 past the end of its row."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, whole, mask = _locate(context, builder, signature, arguments)
         lanes = cgutils.alloca_once(builder, _VECTOR)
-        with builder.if_else(whole) as (plainly, masked):
-            with plainly:
-                builder.store(builder.load(address, align=8), lanes)
-            with masked:
-                operands = address, _ALIGNMENT, mask, _VECTOR(None)
-                builder.store(_call(builder, "llvm.masked.load.v8f64", _VECTOR, *operands), lanes)
+
+        def plainly(address: Any) -> None:
+            builder.store(builder.load(address, align=8), lanes)
+
+        def masked(address: Any, mask: Any) -> None:
+            operands = address, _ALIGNMENT, mask, _VECTOR(None)
+            builder.store(_call(builder, "llvm.masked.load.v8f64", _VECTOR, *operands), lanes)
+
+        _access(context, builder, signature, arguments, plainly, masked)
         if array.dtype == types.int64:
             whole_numbers = builder.bitcast(builder.load(lanes), ir.VectorType(_INDEX, WIDTH))
             return builder.sitofp(whole_numbers, _VECTOR)
@@ -96,13 +108,12 @@ def _store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     """`store(array, index, lanes)` writes those of the lanes that lie within the row."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address, whole, mask = _locate(context, builder, signature, arguments)
-        with builder.if_else(whole) as (plainly, masked):
-            with plainly:
-                builder.store(arguments[2], address, align=8)
-            with masked:
-                operands = arguments[2], address, _ALIGNMENT, mask
-                _call(builder, "llvm.masked.store.v8f64", ir.VoidType(), *operands)
+        def masked(address: Any, mask: Any) -> None:
+            operands = arguments[2], address, _ALIGNMENT, mask
+            _call(builder, "llvm.masked.store.v8f64", ir.VoidType(), *operands)
+
+        plainly = partial(builder.store, arguments[2], align=8)
+        _access(context, builder, signature, arguments, plainly, masked)
 
     return (types.void(array, index, lanes), emit) if _are_rows(array) else None
 
