@@ -48,13 +48,18 @@ def in_place(function: Function) -> Function:
     return _cached(function, pipeline_class=compilers.InPlaceCompiler, _nrt=False)
 
 
+def bindable(function: Function) -> Function:
+    """An `in_place` kernel for `Bound`. It holds the interpreter's lock, so no kernel calls it."""
+    return _cached(function, pipeline_class=compilers.InPlaceCompiler, _nrt=False, nogil=False)
+
+
 def vectorised(function: Function) -> Function:
     """A kernel that makes no array, and whose loops the compiler should vectorise."""
     return _cached(function, pipeline_class=compilers.VectorisingCompiler, _nrt=False)
 
 
 def _cached(function: Function, **options: object) -> Function:
-    compiled = numba.njit(**_OPTIONS, **options, nogil=True)(function)
+    compiled = numba.njit(**(_OPTIONS | {"nogil": True} | options))(function)
     with suppress(RuntimeError, OSError):  # nowhere to write a cache, or no source to key it on
         # Read now: by the first call, an upgrade may have replaced the files.
         _source(__name__), _source(compilers.__name__), _source(function.__module__)

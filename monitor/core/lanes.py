@@ -59,7 +59,10 @@ def _access(
     for length, place in zip(shape[1:], index[1:], strict=True):
         offset = builder.add(builder.mul(offset, length), place)
     address = builder.gep(model.get(builder, array, "data"), [offset])
-    address, left = builder.bitcast(address, _VECTOR.as_pointer()), builder.sub(shape[-1], index[-1])
+    address, left = (
+        builder.bitcast(address, _VECTOR.as_pointer()),
+        builder.sub(shape[-1], index[-1]),
+    )
     mask = builder.icmp_signed("<", _PLACES, _spread(builder, left))
     # With AVX-512 a mask costs less than a branch, except in a vector that is read again at once.
     wide = "+avx512f" in context.codegen().magic_tuple()[2]

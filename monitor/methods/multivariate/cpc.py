@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.core.arrays import Floats, Ints
-from monitor.core.bound import Bound
-from monitor.core.compiled import in_place, inlined
+from monitor.core.bound import Bound, relock, unlock
+from monitor.core.compiled import bindable, inlined
 from monitor.core.lanes import (
     BAND,
     WIDTH,
@@ -67,7 +67,7 @@ def sliding(
     return window._replace(products=products[:, :size]), kernel
 
 
-@in_place
+@bindable
 def _slide(
     held: Floats,
     sums: Floats,
@@ -85,7 +85,7 @@ def _slide(
     out: Floats,
 ) -> None:
     length, size = held.shape
-    row = 0
+    row, thread = 0, unlock(len(scores))
     while row < len(scores):
         for i in range(size):
             squares[i] = products[i, i]
@@ -111,6 +111,7 @@ def _slide(
             t2, chosen, weight = _choose(work[g], spread, enough, scores[at], supplied[at])
             out[0, at], out[2, at] = t2, chosen
             out[1, at] = limits[int(chosen) - 1] * (weight if weight > 1 else 1.0) / chosen
+    relock(thread)
 
 
 @inlined

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.core.arrays import Floats, Ints
-from monitor.core.bound import Bound
-from monitor.core.compiled import in_place
+from monitor.core.bound import Bound, relock, unlock
+from monitor.core.compiled import bindable
 from monitor.core.lanes import WIDTH, highest, load, store, where, zeros
 from monitor.methods.multivariate.missing import scale_row
 
@@ -82,7 +82,7 @@ def accumulating(model: CusumModel, allowance: float, limit: float, state: Float
     return Bound(_accumulate, *model[:3], limit, state, work, absent)
 
 
-@in_place
+@bindable
 def _accumulate(
     columns: Ints,
     mean: Floats,
@@ -96,6 +96,7 @@ def _accumulate(
     tags: Floats,
 ) -> None:
     size, steps = len(columns), work[_STEP]
+    thread = unlock(len(values))
     for row in range(len(values)):
         count = scale_row(values[row], columns, mean, scale, steps, absent)
         out[1, row] = limit
@@ -128,3 +129,4 @@ def _accumulate(
         j = best if best < size else best - size
         out[0, row], out[-2, row], tags[0, row] = abs(height), since, columns[j]
         out[-1, row] = shift * scale[j] * (1 if best < size else -1)
+    relock(thread)

@@ -15,8 +15,8 @@ import numpy as np
 import scipy  # which loads `special` when it is first used, and only a fit does
 
 from monitor.core.arrays import Floats, Ints
-from monitor.core.bound import Bound
-from monitor.core.compiled import in_place, inlined
+from monitor.core.bound import Bound, relock, unlock
+from monitor.core.compiled import bindable, inlined
 from monitor.core.lanes import WIDTH, aligned, highest, load, store, total, where, zeros
 from monitor.core.products import START, TOGETHER, add_products, write_products
 from monitor.methods.multivariate.baseline import precision_of, principal_components
@@ -164,7 +164,7 @@ class Tracker:
         return Filter(self._cells, unknown, information, self._averages, quiet)
 
 
-@in_place
+@bindable
 def _track(  # noqa: C901 - each subroutine more would add to the first start
     columns: Ints,
     mean: Floats,
@@ -195,6 +195,7 @@ def _track(  # noqa: C901 - each subroutine more would add to the first start
     size, past, old, quiet = len(columns), len(coefficients), counts[0], counts[1]
     lost, squares, usual = work[0], work[1], work[_USUAL]
     first = ready = 0  # the rows whose errors have been worked out
+    thread = unlock(len(values))
     for row in range(len(values)):
         count = scale_row(values[row], columns, mean, scale, cells, unknown[old:])
         if count == size:
@@ -243,6 +244,7 @@ def _track(  # noqa: C901 - each subroutine more would add to the first start
         for j in range((past - 1) // WIDTH * WIDTH, -1, -WIDTH):
             store(cells, j + size, load(cells, j))
     counts[0], counts[1] = old, quiet
+    relock(thread)
 
 
 @inlined

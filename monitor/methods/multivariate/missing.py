@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from monitor.core.arrays import Floats, Ints
-from monitor.core.bound import Bound
-from monitor.core.compiled import in_place, inlined, kernel, subroutine
+from monitor.core.bound import Bound, relock, unlock
+from monitor.core.compiled import bindable, inlined, kernel, subroutine
 from monitor.core.lanes import WIDTH, aligned, blank, load, store, total, where, zeros
 from monitor.core.products import TOGETHER, add_products, write_products
 
@@ -135,7 +135,7 @@ class Transform:
         return self._products, self._shares
 
 
-@in_place
+@bindable
 def _transform(
     columns: Ints,
     mean: Floats,
@@ -152,7 +152,7 @@ def _transform(
     products: Floats,
     shares: Floats,
 ) -> None:
-    size = len(columns)
+    size, thread = len(columns), unlock(len(values))
     for row in range(len(values)):
         g = row % TOGETHER
         if g == 0:
@@ -173,6 +173,7 @@ def _transform(
             elif count:
                 left = 1.0 - load(share, j) / load(variances, j)
             store(share, j, where(left > floor, left, floor))
+    relock(thread)
 
 
 @subroutine

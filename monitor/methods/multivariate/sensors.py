@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.core.arrays import Floats, Ints
-from monitor.core.bound import Bound
-from monitor.core.compiled import in_place
+from monitor.core.bound import Bound, relock, unlock
+from monitor.core.compiled import bindable
 
 FROZEN, OUT_OF_RANGE, STALE, MOVED = 1, 2, 4, 8  # bits of a tag's status
 _OUTSIDE = 3  # readings in a row, so that one wild value is not a failed instrument
@@ -56,7 +56,7 @@ def checking(bounds: Bounds, counts: Counts) -> Bound:
     return Bound(_check, np.vstack(bounds), *counts)
 
 
-@in_place
+@bindable
 def _check(
     bounds: Floats,
     last: Floats,
@@ -67,7 +67,7 @@ def _check(
     values: Floats,
     status: Floats,
 ) -> bool:
-    worst = 0
+    worst, thread = 0, unlock(len(values))
     for row in range(len(values)):
         for j in range(values.shape[1]):
             value = values[row, j]
@@ -90,4 +90,5 @@ def _check(
             bits |= STALE if silences[j] >= bounds[_SILENCES, j] else 0
             status[row, j] = bits
             worst |= bits
+    relock(thread)
     return worst != 0

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from monitor.core.arrays import Floats, Ints
-from monitor.core.bound import Bound
-from monitor.core.compiled import in_place, inlined
+from monitor.core.bound import Bound, relock, unlock
+from monitor.core.compiled import bindable, inlined
 from monitor.core.lanes import (
     WIDTH,
     aligned,
@@ -66,7 +66,7 @@ def following(
     return Bound(_follow, *tables, held_out, *room, np.empty((BLOCKS, WIDTH)))
 
 
-@in_place
+@bindable
 def _follow(
     model: tuple[Any, ...],
     state: tuple[Any, ...],
@@ -85,6 +85,7 @@ def _follow(
     taken, samples, blocks, means, absent, waits, statistics, ratios, peaks = state
     (rows, stamps), current, limits = memory, tables[0], Limits(*tables)
     size, long, top = len(columns), len(stamps) - LATEST, 0.0
+    thread = unlock(stop - start)
     for row in range(start, stop):
         now = taken[0]
         taken[0], at = now + 1, now % RING
@@ -115,7 +116,9 @@ def _follow(
         for test in range(_TESTS):
             top = max(top, ratios[test])
         if over and not held_out:
-            return row + 1, top
+            stop = row + 1
+            break
+    relock(thread)
     return stop, top
 
 

@@ -67,10 +67,10 @@ class ProcessModel:
         self.counts = self.trusted and bool(self.charts)
         """Whether its charts have a say."""
         self.adaptation: Adaptation | None = None
-        self._fitted = {name: copy(detector) for name, detector in self.detectors.items()}
         if plant.adaptation and self.trusted and self.detectors:
             from monitor.stages.process import adaptation
 
+            self._fitted = {name: copy(detector) for name, detector in self.detectors.items()}
             self.adaptation = adaptation.Adaptation(plant, plant.adaptation, learned)
 
     def widen(self, block: Block, points: Ints) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from monitor.core.arrays import Floats, Ints
 from monitor.core.bound import Bound
-from monitor.core.compiled import in_place
+from monitor.core.compiled import bindable
 
 UNKNOWN, NORMAL, ABNORMAL, SURGED = -1, 0, 1, 2
 
@@ -28,7 +28,7 @@ def combining(places: Ints, factors: Floats, joint: int, wait: int, memory: Floa
     return Bound(_combine, places, factors, joint, wait, memory)
 
 
-@in_place
+@bindable
 def _combine(
     places: Ints, factors: Floats, joint: int, wait: int, memory: Floats, table: Floats
 ) -> bool:
@@ -66,7 +66,7 @@ def concluding(joint: int, other: int) -> Bound:
     return Bound(_conclude, joint, other)
 
 
-@in_place
+@bindable
 def _conclude(joint: int, second: int, table: Floats) -> bool:
     abnormal = False
     for row in range(table.shape[1]):
