@@ -114,7 +114,7 @@ class _Narration:
     async def play(self) -> Json:
         tell, plant, meter = self._tell, self._plant, script.METER
         tell("note", f"plantwatch is watching a simulated reactor.\nSee it at {self._page}")
-        tell("note", "It first learns normal operation. The first time, it also compiles itself.")
+        tell("note", "It first learns normal operation.")
         await self._send(plant.run(script.HISTORY).samples)
         tell("plant", f"All is normal. The plant runs at {1 / self._step:g} times real time.")
         await self._run(40)
