@@ -3,28 +3,27 @@
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from monitor.alarms import judgements
 from monitor.alarms.events import Event
-from monitor.alarms.manager import AlarmManager, Judgement
+from monitor.alarms.manager import AlarmManager
 from monitor.core.actions import Action, Inspection
 from monitor.core.arrays import Floats
 from monitor.core.errors import InputError, listing
 from monitor.core.samples import RingBuffer, Samples
-from monitor.core.stored import Tree, pack, unpack
+from monitor.core.stored import pack, unpack
 from monitor.model import KNOWN, Model
 from monitor.plant import Plant
 from monitor.renaming import rename_state, renamed_settings, renames
 from monitor.stages.base import Detector, Reading, Report, attempt
-from monitor.stages.identities import identities
 from monitor.stages.operation import RUNNING, STOPPED, Operation, Stretch
 from monitor.stages.process import PROCESS, SIMILARITY
 from monitor.stages.registry import make_stages, sequence
+from monitor.stages.saved import SavedStages
 from monitor.stages.totalisers import Totalisers
-from monitor.stages.verdicts import Delays, Finding, Verdict
 from monitor.stages.worksheet import Layout, Worksheet
 
 if TYPE_CHECKING:
@@ -33,12 +32,6 @@ if TYPE_CHECKING:
 
 MEMORY = 240  # samples that are kept, for diagnosis and trends
 LARGEST_BLOCK = 4096
-
-_LAST = (PROCESS, SIMILARITY)  # so that the reference's diagnosis leads, where both have one
-_AT_ONCE = Delays(1, 1)
-_FAILURE_DELAYS = Delays(1, 20)
-_DOUBT_DELAYS = Delays(10, 1)
-_ALL_NORMAL = (Verdict(0, {}),)
 
 
 @dataclass(slots=True)
@@ -93,12 +86,10 @@ class Pipeline:
         self._layout = Layout(quantities)
         self.columns = self._layout.columns
         self._sheet: Worksheet | None = None
-        self._latest = np.full(
-            (len(self.columns), 1), np.nan
-        )  # a table that ends in the last sample
+        self._latest = np.full((len(self.columns), 1), np.nan)  # ends in the last sample
         self._mode: str | None = None
         self._has_model = False
-        self._dormant: Tree = {}  # the state of stages that were switched off
+        self._saved = SavedStages(plant, model.digest if model else "", self.stages)
 
     def _load(self, model: Model | None) -> None:
         if model is None and (needy := [n for n, s in self.stages.items() if s.needs_model]):
@@ -216,13 +207,16 @@ class Pipeline:
         modelled: bool,
     ) -> None:
         """Pass the stages' verdicts to the alarms, and what else they tell to the outcome."""
-        judgements: list[Judgement] = [("stream", _AT_ONCE, _ALL_NORMAL)]
+        found = [judgements.HEARD]
         if self.plant.when or self.plant.mode:
             unmodelled = self.process is not None and not modelled
             doubts = self.operation.doubts(samples, stretch, unmodelled=unmodelled)
-            judgements.append(("operation", _DOUBT_DELAYS, doubts))
+            found.append(judgements.of_operation(doubts))
         if stretch.state == RUNNING:
-            judgements += self._judgements(sheet)
+            delays = {name: stage.delays for name, stage in self.stages.items()}
+            if self.process:
+                delays[PROCESS] = self.process.delays
+            found += judgements.of_stages(sheet, delays)
         outcome.failures += sheet.failures.items()
         sheet.failures.clear()
         for name, result in sheet.results.items():
@@ -230,23 +224,9 @@ class Pipeline:
                 outcome.reports.append((name, int(sheet.times[report.row]), report))
         if recognition := self.alarms.active.recognition if modelled else None:
             recognition.take(stretch.mode, lambda n: sheet.up_to(n - self.count))
-        self.alarms.judge(self.count, samples.times, judgements)
+        self.alarms.judge(self.count, samples.times, found)
         if recognition:
             recognition.take(stretch.mode, None)
-
-    def _judgements(self, sheet: Worksheet) -> Iterator[Judgement]:
-        results, failed = sheet.results, {}
-        for name, result in results.items():
-            if result.verdicts and name not in _LAST:
-                yield name, self.stages[name].delays, result.verdicts
-        for name, error in sheet.failures.items():
-            message = f"The {name} stage has failed, and watches nothing: {error!r:.300}"
-            failed[f"stage:{name}"] = Finding("data", (), message, stages=(name,))
-        yield "pipeline", _FAILURE_DELAYS, [Verdict(0, failed, (), len(sheet.times))]
-        if self.process and PROCESS in results:
-            yield PROCESS, self.process.delays, results[PROCESS].verdicts
-        if SIMILARITY in results:
-            yield SIMILARITY, self.stages[SIMILARITY].delays, results[SIMILARITY].verdicts
 
     def apply(self, action: Action | Inspection) -> list[Event]:
         """Carry out what a person did, or raise `InputError` and change nothing."""
@@ -264,9 +244,8 @@ class Pipeline:
 
         With a message in `silence`, raise a data alarm that the next sample will clear.
         """
-        verdicts = [Verdict(0, {"silence": Finding("data", (), silence)})] if silence else []
         times = np.array([time])
-        self.alarms.judge(max(self.count - 1, 0), times, [("stream", _AT_ONCE, verdicts)])
+        self.alarms.judge(max(self.count - 1, 0), times, [judgements.of_silence(silence)])
         return self.alarms.drain()
 
     def charts(self) -> Iterator[tuple[str, str, str]]:
@@ -303,10 +282,6 @@ class Pipeline:
     def save(self) -> bytes:
         """Return all that `restore` needs to go on as if nothing had happened."""
         recent = self.recent.latest(MEMORY)
-        stages = {
-            name: {"identity": self._identities[name], "state": stage.state}
-            for name, stage in self.stages.items()
-        }
         return pack(
             {
                 "kind": "state",
@@ -315,9 +290,9 @@ class Pipeline:
                 "totalisers": self.totalisers.state,
                 "recent": {"tags": recent.tags, "times": recent.times, "values": recent.values},
                 "latest": dict(zip(self.columns, self._latest[:, -1].tolist(), strict=False)),
-                "basis": self._identities[PROCESS],
+                "basis": self._saved.identities[PROCESS],
                 "process": self.process.save() if self.process else None,
-                "stages": self._dormant | stages,
+                "stages": self._saved.save(),
                 "alarms": self.alarms.save(),
             }
         )
@@ -327,42 +302,30 @@ class Pipeline:
         saved = unpack(data)
         if names := renames(saved["recent"]["tags"], self.plant):
             back = {new: old for old, new in names.items()}
-            before = self._identify(renamed_settings(self.plant.table(), back))
-            rename_state(saved, names, {before[k]: now for k, now in self._identities.items()})
+            before = self._saved.identify(renamed_settings(self.plant.table(), back))
+            rename_state(
+                saved, names, {before[k]: now for k, now in self._saved.identities.items()}
+            )
         self.count, recent = saved["count"], saved["recent"]
         self.operation.restore(saved["operation"])
         self.totalisers.restore(saved.get("totalisers", {}))
         if tuple(recent["tags"]) == self.plant.inputs:
             self.recent.extend(Samples(self.plant.inputs, recent["times"], recent["values"]))
-        self._latest = np.array([saved["latest"].get(name, np.nan) for name in self.columns])[
-            :, None
-        ]
+        latest = [saved["latest"].get(name, np.nan) for name in self.columns]
+        self._latest = np.array(latest)[:, None]
         self._mode = self._sheet = None
         remembered = False
         if self.process and saved["process"]:
-            same = saved["basis"] == self._identities[PROCESS]
+            same = saved["basis"] == self._saved.identities[PROCESS]
             remembered = self.process.restore(saved["process"], same_model=same)
             self.stages.update(self.process.stages)
-        for name, entry in saved["stages"].items():
-            if (stage := self.stages.get(name)) is None:
-                self._dormant[name] = {**entry, "identity": ""}
-            elif entry["identity"] == self._identities[name]:
-                stage.restore(entry["state"])
-            else:
-                stage.carry_over(entry["state"])
+        self._saved.restore(saved["stages"])
         self.alarms.restore(saved["alarms"])
         self.alarms.move_to(self.last_time or 0, max(self.count - 1, 0))
-        sources = {*self._layout.rows, "pipeline", "stream"}
+        sources = {*self._layout.rows, judgements.PIPELINE, judgements.STREAM}
         if self.plant.when or self.plant.mode:
-            sources.add("operation")
+            sources.add(judgements.OPERATION)
         self.alarms.withdraw_all_but(sources, "Its stage was switched off")
         if not remembered:
             self.alarms.withdraw(SIMILARITY, "The model was replaced")
         return self.alarms.drain()
-
-    @cached_property
-    def _identities(self) -> dict[str, str]:
-        return self._identify(self.plant.table())
-
-    def _identify(self, table: Tree) -> dict[str, str]:
-        return identities(self.plant, table, self.model.digest if self.model else "", self.stages)

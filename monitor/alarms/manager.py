@@ -8,6 +8,7 @@ import numpy as np
 
 from monitor.alarms.active import ActiveAlarms
 from monitor.alarms.events import Event
+from monitor.alarms.judgements import Judgement
 from monitor.core.actions import Action, Inspection
 from monitor.core.arrays import Ints
 from monitor.core.errors import InputError, listing, suggest
@@ -15,10 +16,7 @@ from monitor.core.stored import Tree
 from monitor.core.times import SECOND, clock_time, format_duration, iso
 from monitor.plant import Plant
 from monitor.stages.delays import Change, Debouncer
-from monitor.stages.verdicts import Delays, Finding, Verdict
-
-Judgement = tuple[str, Delays, Sequence[Verdict]]
-"""A source's name, its delays, and its verdicts on a block."""
+from monitor.stages.verdicts import Finding
 
 _STANDING = ("process", "silence")  # any unit can have these, so they may be held back in advance
 

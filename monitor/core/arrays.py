@@ -12,13 +12,6 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
 
-def filled(shape: int | tuple[int, int], value: float) -> Floats:
-    """Do what `np.full` does in a third of the time, which counts for a live sample."""
-    array = np.empty(shape)
-    array.fill(value)
-    return array
-
-
 def runs(values: NDArray[Any]) -> Iterator[tuple[int, int]]:
     """Yield (start, stop) for each stretch of equal values, or of equal rows.
 

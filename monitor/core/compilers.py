@@ -22,7 +22,7 @@ class _InPlace(codegen.JITCodeLibrary):  # type: ignore[misc]
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        tuning = binding.create_pipeline_tuning_options(speed_level=2)
+        tuning = binding.create_pipeline_tuning_options(speed_level=2 if self.vectorised else 1)
         tuning.loop_vectorization = tuning.loop_interleaving = self.vectorised
         tuning.loop_unrolling = tuning.slp_vectorization = False
         builder = binding.create_pass_builder(self._codegen._tm, tuning)

@@ -11,15 +11,8 @@ from monitor.core.arrays import Floats
 from monitor.core.stored import Tree
 from monitor.methods.multivariate.baseline import at_least, precision_of, principal_components
 from monitor.methods.multivariate.diagnosis import Departures
-from monitor.methods.multivariate.dynamic import (
-    Filter,
-    Predictor,
-    Prepared,
-    Tracker,
-    nominal_limits,
-    regress,
-    tag_weights,
-)
+from monitor.methods.multivariate.dynamic import Predictor, nominal_limits, regress, tag_weights
+from monitor.methods.multivariate.tracking import Filter, Prepared, Tracker
 from monitor.plant import Settings
 from monitor.stages.base import Block, Detector, Result
 from monitor.stages.history import History

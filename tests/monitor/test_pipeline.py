@@ -1,3 +1,4 @@
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import EntryPoint, EntryPoints
 
 import numpy as np
@@ -64,6 +65,52 @@ def test_failed_process_stage_makes_the_verdict_unknown_and_not_normal(model, mo
     abnormal = pipeline.update(stream).abnormal
     assert not (abnormal == 0).any()
     assert (abnormal[50:] == 1).all()
+
+
+def test_an_outcome_stays_as_it_was_when_more_samples_come(model):
+    pipeline, stream = Pipeline(model.plant, model), small_plant_data(40, 2)
+    outcomes = [pipeline.update(stream[row : row + 1]) for row in range(40)]
+    whole = Pipeline(model.plant, model).update(stream)
+    np.testing.assert_array_equal(np.hstack([one.table for one in outcomes]), whole.table)
+    np.testing.assert_array_equal(np.hstack([one.abnormal for one in outcomes]), whole.abnormal)
+
+
+def test_any_kind_of_array_and_any_threads_give_the_same(model):
+    stream = small_plant_data(1200, 2)
+    stream.values[600:800, 3] += 3
+    singles = stream.values.astype(np.float32)
+    plain, frozen = singles.astype(float), singles.astype(float)
+    frozen.flags.writeable = False
+    expected = Pipeline(model.plant, model).update(Samples(TAGS, stream.times, plain))
+    assert expected.events
+    for values in singles, frozen, np.asfortranarray(plain), np.repeat(plain, 2, axis=1)[:, ::2]:
+        with ThreadPoolExecutor(2) as threads:
+            found = Pipeline(model.plant, model).update(
+                Samples(TAGS, stream.times, values), threads
+            )
+        np.testing.assert_array_equal(found.table, expected.table)
+        assert found.events == expected.events
+
+
+def test_shelving_ends_on_time_while_all_is_normal(model):
+    pipeline, stream = Pipeline(model.plant, model), small_plant_data(40, 2)
+    for row in range(10):
+        pipeline.update(stream[row : row + 1])
+    pipeline.apply(Action(int(stream.times[9]), "shelve", "process", duration=11))
+    events = [e for row in range(10, 40) for e in pipeline.update(stream[row : row + 1]).events]
+    assert [(event.kind, event.sample) for event in events] == [("unshelved", 20)]
+
+
+def test_a_stage_that_fails_on_one_live_sample_leaves_no_number_of_the_last(model, monkeypatch):
+    pipeline, stream = Pipeline(model.plant, model), small_plant_data(3, 2)
+    t2 = pipeline.columns.index("cpc.t2")
+    assert pipeline.update(stream[:1]).table[t2] > 0
+    monkeypatch.setattr(pipeline.stages["cpc"], "update", lambda block: 1 / 0)
+    failed = pipeline.update(stream[1:2])
+    assert np.isnan(failed.table[t2])
+    assert [event.alarm for event in failed.events] == ["stage:cpc"]
+    monkeypatch.undo()
+    assert pipeline.update(stream[2:]).failures == []
 
 
 def test_tag_out_of_service_is_not_watched(model):

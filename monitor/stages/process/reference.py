@@ -81,7 +81,7 @@ class ReferenceAlarm:
         """Diagnose when the on-delay ends. Rows that lack the first suspect then clear nothing."""
         state, (on, off), codes = self.upset, self.delays, self._sheet.table[-1]
         first, self._judged = self._judged, last
-        for a, b in runs(codes[first:last]):
+        for a, b in runs(codes[first:last]) if last > first else ():
             start, stop = first + a, first + b
             if (code := codes.item(start)) >= ABNORMAL:
                 explain = partial(self._model.explain, self._sheet, self._sheet.values)
@@ -163,7 +163,7 @@ class ReferenceAlarm:
     def _keep_aside(self, score: Floats, codes: Floats, changes: Changes) -> None:
         """The plant stays abnormal for a time, or while a drift alarm says why."""
         service, surged = self.service, codes[-1] == SURGED
-        over = np.flatnonzero(codes != NORMAL)
+        (over,) = (codes != NORMAL).nonzero()
         service["calm"] = (
             len(codes) - 1 - int(over[-1]) if len(over) else service["calm"] + len(codes)
         )

@@ -4,8 +4,9 @@ from scipy import linalg, signal, stats
 
 from monitor.methods.multivariate.baseline import Baseline
 from monitor.methods.multivariate.cusum import correlation_time
-from monitor.methods.multivariate.dynamic import Filter, Predictor, Prepared, Tracker, regress
+from monitor.methods.multivariate.dynamic import Predictor, regress
 from monitor.methods.multivariate.pca import Projection, project, spe_limit
+from monitor.methods.multivariate.tracking import Filter, Prepared, Tracker
 from monitor.stages.history import History
 
 
