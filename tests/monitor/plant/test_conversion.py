@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from monitor.core.errors import InputError
-from monitor.plant.engineering_units import parse_unit
+from monitor.plant.engineering_units import amount_of, parse_unit
 from monitor.plant.steam import enthalpy
 from tests.monitor.methods.balances.plants import reconciled
 
@@ -87,3 +87,30 @@ def test_a_reading_across_saturation_keeps_its_phase():
     assert enthalpy("h_steam", 10, 179.0) == pytest.approx(enthalpy("h_steam", 10), abs=3)
     assert enthalpy("h_water", 10, 180.5) == pytest.approx(enthalpy("h_water", 10), abs=3)
     assert np.isnan([enthalpy("h_steam", -1, 200), enthalpy("h_steam", 300)]).all()
+
+
+@pytest.mark.parametrize(
+    ("written", "plain", "factor"),
+    [
+        ("M3/H", "m3/h", 1),
+        ("KG/S", "kg/h", 3600),
+        ("KLB/HR", "lb/h", 1000),
+        ("1000 lb/h", "lb/h", 1000),
+        ("kNm³/h", "Nm3/d", 24_000),
+        ("MLD", "m3/d", 1000),
+        ("MMSCFD", "scfh", 1e6 / 24),
+        ("kJ/kgK", "J/(kg °C)", 1000),
+        ("kg/cm²", "bar", 0.980665),
+        ("MWth", "kW", 1000),
+        ("ppb", "g/t", 0.001),
+    ],
+)
+def test_units_are_read_as_plants_write_them(written, plain, factor):
+    found, expected = parse_unit(written), parse_unit(plain)
+    assert found.dimensions == expected.dimensions
+    assert found.scale == pytest.approx(factor * expected.scale)
+
+
+@pytest.mark.parametrize("written", ["t/hour", "t h-1", "t·h⁻¹", "MTPH"])
+def test_a_flow_has_a_total_however_its_hour_is_written(written):
+    assert amount_of(written) == ("t", 3600)
