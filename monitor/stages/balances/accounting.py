@@ -38,9 +38,13 @@ class ShiftTotals:
         plant = sheet.plant
         self._zone, self._shifts = ZoneInfo(plant.timezone), plant.shifts
         self._length = round(seconds * SECOND)
-        self._lead = round((plant.period - delay) * SECOND)  # a sample stands until the next
         self.items = list(_items(sheet))
         self.totalled = np.array([per > 0 for *_, per in self.items], bool)
+        # A sample stands until the next, but a totaliser's rate is that since the last.
+        flows = zip(sheet.tags.values(), self.totalled, strict=False)
+        counted = {bool(tag.counter) for tag, flow in flows if flow and tag.is_input} == {True}
+        self._lead = round((plant.period * (not counted) - delay) * SECOND)
+        self._length -= round(plant.period * counted * SECOND)  # the first count has no rate
 
     def fresh(self) -> Tree:
         return {"closed": [], "open": None, "sums": np.zeros((_SUMS, len(self.items))), "end": None}

@@ -106,3 +106,13 @@ def test_the_boiler_goes_from_its_export_to_a_daily_table(tmp_path):
     assert float(last["steam"]["hours_set_aside"]) == 19
     assert openpyxl.load_workbook(tmp_path / "accounts.xlsx").sheetnames == ["Days", "Shifts"]
     assert "Loss at drum" in result.report.read_text(encoding="utf-8")
+
+
+def test_a_totalisers_day_is_the_difference_of_its_counts_at_midnight():
+    tags = {name: {"unit": "t", "counter": True, "sigma": 1.0} for name in "ab"}
+    plant = pipe(tags=tags, stages={"reconcile": {"period": 1}})
+    samples = flowing(plant, "2025-06-01T00:00+02:00")
+    samples.values[:] = np.cumsum(samples.values * np.linspace(1, 2, 432)[:, None], axis=0) / 6
+    (pipeline := Pipeline(plant)).update(samples)
+    days = [row["measured"] for row in rows_of(pipeline) if row["name"] == "a"]
+    assert days == pytest.approx(np.diff(samples.values[[0, 144, 288, -1], 0]), rel=1e-9)
