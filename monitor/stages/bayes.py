@@ -91,7 +91,7 @@ class Bayes(BalanceStage[BayesSettings]):
         self._test: Accumulated | Published = (
             Published(self.suspects)
             if settings.form == "published"
-            else Accumulated(self.suspects, self._worth(), rate)
+            else Accumulated(self.suspects, self._worth(), rate, legacy=self.noise.legacy)
         )
         self.state |= {
             "test": self._test.fresh(),

@@ -8,6 +8,7 @@ from monitor.core.times import SECOND
 from monitor.methods.balances.delays import Delays, suggest_delays
 from monitor.methods.balances.flowsheet import Flowsheet
 from monitor.methods.balances.loops import ABSURD
+from monitor.methods.balances.meters import TURNDOWN
 from monitor.methods.balances.noise import FAR_BELOW, Noise, mean_inflation
 from monitor.methods.balances.offsets import STRETCH, Learned, Spreads, learn_standing
 from monitor.methods.balances.periods import Averager
@@ -25,7 +26,7 @@ def learn(sheet: Flowsheet, values: Floats, suspects: Bools, offsets: bool | Non
     Offsets are learned if `offsets`, or if it is None and they are significant.
     """
     delays = Delays(sheet)
-    series, levels = _series(sheet, delays.align(delays.fresh(), values))
+    series, levels = _series(sheet, _running(sheet, delays.align(delays.fresh(), values)))
     late = suggest_delays(sheet, series)
     enough = (~np.isnan(series)).sum(axis=0) >= FEWEST_ROWS
     given, sources = Noise(sheet, {}), [*sheet.tags, *sheet.inventories]
@@ -115,6 +116,18 @@ def _lags(noise: Noise, values: Floats) -> dict[str, float]:
     averager.take(state := averager.fresh(), times, np.ascontiguousarray(values))
     lags = zip(noise.sheet.equations, averager.holdup.lags(state["holdup"]).tolist(), strict=True)
     return {name: lag for name, lag in lags if lag}
+
+
+def _running(sheet: Flowsheet, values: Floats) -> Floats:
+    """Blank the rows of a shutdown, whose noise and errors are not those of the running plant."""
+    flows = {sheet.names[i] for i in sheet.plain_checks.indices}
+    sizes = np.abs(values[:, [name in flows for name in sheet.plant.inputs]])
+    if sizes.shape[1] < 2 or not len(sizes):
+        return values
+    usual = np.quantile(np.where(sizes < ABSURD, sizes, 0.0), 0.95, axis=0)
+    # By their sum, since a standby meter reads as little whether the plant runs or not.
+    shut = np.nansum(sizes, axis=1) < TURNDOWN * (~np.isnan(sizes) @ usual)
+    return np.where(shut[:, None], np.nan, values) if shut.any() else values
 
 
 def _series(sheet: Flowsheet, values: Floats) -> tuple[Floats, Floats]:

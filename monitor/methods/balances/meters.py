@@ -76,11 +76,11 @@ class Meters:
     def judge(self, state: Tree, means: Floats, differences: Floats) -> Behaviour:
         memory = state["kept"], state["scatter"]
         sizes, idle, doubted, dead, steps = _judge(
-            means, differences, self._rows, self._given, *memory
+            means, differences, self._rows, self._given, *memory, not self._noise.legacy
         )
         runs = differences[:, 2:, : means.shape[1]]
         held = (np.where(runs[:, 1] > 0, runs[:, 1], runs[:, 0] / 4) >= HELD_RUN) & np.isnan(idle)
-        held &= not self._noise.legacy
+        held &= (self._given[4] == 0) & (not self._noise.legacy)  # whole counts repeat too
         return Behaviour(sizes, idle, (doubted > 0) | held, held, dead, steps)
 
 
@@ -125,11 +125,18 @@ def _differences(
 
 @kernel
 def _judge(
-    means: Floats, differences: Floats, rows: _Rows, given: Floats, kept: Floats, scatter: Floats
+    means: Floats,
+    differences: Floats,
+    rows: _Rows,
+    given: Floats,
+    kept: Floats,
+    scatter: Floats,
+    stops: bool,
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     sizes, idle, doubted, dead, steps = np.full((5, len(means), means.shape[1]), np.nan)
     for t in range(len(means)):
         _follow_variance(differences[t], rows, kept)
+        stopped = _stopped(means[t], rows, kept[_USUAL])
         for j in range(means.shape[1]):
             mean, usual, noise = means[t, j], kept[_USUAL, j], np.sqrt(kept[_VARIANCE, j])
             sizes[t, j] = max(abs(mean), TURNDOWN * abs(usual)) if abs(mean) >= 0 else np.nan
@@ -138,14 +145,22 @@ def _judge(
             # With no usual reading to go by, zero is where the scatter rivals the reading.
             lost = max(abs(mean), abs(usual) / 2) < 20 * noise > 60 * sigma and not given[4, j]
             low = abs(mean) <= IDLE * abs(usual)
-            if low or (lost and given[1, j] > 0 and abs(mean) >= 0):
+            if stops and stopped[j]:
+                idle[t, j] = max(share * abs(usual), abs(mean))
+                kept[_IDLE_FOR, j] += 1
+                dead[t, j] = mean - usual if kept[_IDLE_FOR, j] <= RECENT else np.nan
+            elif low or (lost and given[1, j] > 0 and abs(mean) >= 0):
                 idle[t, j] = max(share * abs(usual), abs(mean), 0.0 if low else noise) * (share > 0)
                 kept[_IDLE_FOR, j] += 1
                 if kept[_IDLE_FOR, j] <= RECENT and (usual or not mean):
                     dead[t, j] = mean - usual if usual else np.inf
             elif abs(mean) >= 0:
                 _follow_usual(mean, kept[:, j])
-                if differences[t, 2, j] >= STUCK_RUN and 0 < differences[t, 3, j] < 1.5:
+                if (
+                    differences[t, 2, j] >= STUCK_RUN
+                    and 0 < differences[t, 3, j] < 1.5
+                    and not steps[t, j]
+                ):
                     dead[t, j] = np.inf
         if not np.isnan(idle[t]).any():  # a meter that dies in a shutdown shows at the restart
             kept[_IDLE_FOR] = 0
@@ -153,6 +168,24 @@ def _judge(
         for j in range(means.shape[1]):
             doubted[t, j] = kept[_DOUBTED, j]
     return sizes, idle, doubted, dead, steps
+
+
+@kernel
+def _stopped(means: Floats, rows: _Rows, usual: Floats) -> Bools:
+    """Mark the meters of checks in which one has fallen to zero and the rest nearly so.
+
+    What they then read is their zero error, or a trickle below another's low-flow cut-off.
+    """
+    starts, meters, _ = rows
+    stopped = np.zeros(len(means), np.bool_)
+    for i in range(len(means), len(starts) - 1):
+        fallen, running = False, False
+        for j in meters[starts[i] : starts[i + 1]]:
+            fallen |= abs(means[j]) < IDLE * abs(usual[j])
+            running |= not abs(means[j]) <= TURNDOWN * abs(usual[j])
+        for j in meters[starts[i] : starts[i + 1]]:
+            stopped[j] |= fallen and not running
+    return stopped
 
 
 @kernel

@@ -13,6 +13,7 @@ SMALLEST_SHARE = 1e-6  # of the largest reading; a meter at zero must not count 
 FAR_BELOW = 0.35  # a scatter under this share of a stated sigma shows that the sigma is not noise
 HELD_RUN = 2.5  # equal readings in a row, on average, of a value that is held
 LOAD_STEPS = 8  # so that a slight change of load needs no new factorisation
+OFFSET_STEPS = 32
 
 
 def mean_inflation(correlation: Any, samples: Any) -> Floats:
@@ -88,6 +89,19 @@ class Noise:
             known = self.errors * np.where(self.accuracy_share > 0, load, 1.0) * (1 - away)
         unfitted = accuracy * np.minimum(self.wander + away, 1.0)
         return accuracy, fitted + np.where(away < 1, known, 0.0), unfitted
+
+    def of_offsets(self, readings: Floats) -> Floats:
+        """Return how far each balance's offset may have moved, if it grows with the load."""
+        offsets = np.abs(self.offsets[self.sheet.leaks])
+        if self.legacy or not offsets.any():
+            return np.zeros((len(readings), len(offsets)))
+        known = np.isfinite(readings + self.typical)
+        moved, usual = (
+            self.sheet.members @ np.where(known, np.abs(part), 0.0).T
+            for part in (readings - self.typical, self.typical)
+        )
+        away = moved.T / np.where(usual > 0, usual, np.inf).T
+        return np.asarray(offsets * np.round(away * OFFSET_STEPS) / OFFSET_STEPS)
 
     def carry(self, period: int) -> float:
         """Return the largest correlation between the errors of neighbouring periods' means."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from monitor.core.arrays import Bools, Floats
 from monitor.core.errors import listing
@@ -77,12 +78,26 @@ def _standing(moves: Floats, fit: Fit) -> Floats:
 def _remove_biases(
     standing: Floats, fit: Fit, sheet: Flowsheet, sigmas: Floats, suspects: Bools, least: float
 ) -> list[str]:
-    """Take out of `standing` what a gross bias explains and no leak could, and return warnings."""
+    """Take out of `standing` what a gross bias explains and no leak could, and return warnings.
+
+    Where the rest does not close either, every meter errs, and a bias must stand out from that.
+    """
     limit = max(sidak_limit(SIGNIFICANT, distinct(fit, suspects)), least)
+    found = serial_elimination(fit, fit.adjust(standing[:, None])[1][:, 0], suspects, limit)
+    biases = [
+        error
+        for error in found
+        if error.members[-1] < len(sheet.tags) and abs(error.sizes[0]) > sigmas[error.members[0]]
+    ]
+    rest, freedom = standing.copy(), fit.structure.rank - len(biases)
+    rest[[error.members[0] for error in biases]] -= [error.sizes[0] for error in biases]
+    left = float(fit.adjust(rest[:, None])[2][0])
+    if freedom > 0 and left > global_limit(SIGNIFICANT, freedom):
+        limit = -stdtrit(freedom, ndtr(-limit)) * np.sqrt(left / freedom)
     warnings = []
-    for error in serial_elimination(fit, fit.adjust(standing[:, None])[1][:, 0], suspects, limit):
+    for error in biases:
         first, size = error.members[0], error.sizes[0]
-        if error.members[-1] < len(sheet.tags) and abs(size) > sigmas[first]:
+        if abs(error.z) > limit:
             standing[first] -= size
             warnings.append(
                 f"{' or '.join(sheet.names[i] for i in error.members[:6])} seems biased in this "

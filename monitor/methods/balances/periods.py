@@ -6,6 +6,7 @@ import numpy as np
 
 from monitor.core.arrays import Bools, Floats, Ints
 from monitor.core.stored import Tree
+from monitor.methods.balances.counts import KEPT, follow_steps
 from monitor.methods.balances.delays import Delays
 from monitor.methods.balances.gross import sidak_limit
 from monitor.methods.balances.holdup import Holdup
@@ -72,6 +73,9 @@ class Averager:
         self._limit = max(4.0, sidak_limit(0.003, len(self._watched)))
         checks = sheet.plain_checks[:, self.meters]
         self._flows = np.unique(self.meters[checks.indices])
+        self._counters = np.flatnonzero(
+            [bool(sheet.tags[sheet.names[i]].counter) for i in self.meters]
+        )
         self.delays = Delays(sheet)
         self.holdup = Holdup(sheet, self.meters, noise.lags, period)
         self._behaviour = Meters(noise, self.meters, self._columns, checks)
@@ -87,6 +91,7 @@ class Averager:
             "delays": self.delays.fresh(),
             "holdup": self.holdup.fresh(),
             "meters": self._behaviour.fresh(),
+            "counts": np.zeros((KEPT, len(self._counters))),
             "doubted": np.zeros(self.noise.sheet.size, bool),
         }
 
@@ -107,6 +112,12 @@ class Averager:
             (self.meters, sum_periods(values, self._columns, filled, period, state["partial"]))
         ]
         differences = self._behaviour.add(state["meters"], values, filled, period)
+        steps = np.zeros((2, *parts[0][1][0].shape))
+        if len(self._counters):
+            counters = self._columns[self._counters]
+            steps[..., self._counters] = follow_steps(
+                values, counters, filled, period, state["counts"]
+            )
         if self._rates:
             levels = state["levels"], state["level_times"]
             changes, spans, held = level_changes(
@@ -121,7 +132,10 @@ class Averager:
         for where, (sums, counts) in parts:
             readings[:, where] = sums / np.where(counts > 0, counts, np.nan)
             shares[:, where] = np.where(counts > 0, counts / self._full[where], 1.0)
-        seen = self._behaviour.judge(state["meters"], readings[:, self.meters].copy(), differences)
+        means = readings.take(self.meters, axis=1)
+        means = np.where(means == 0, steps[1], means)  # between two steps a totaliser is not idle
+        seen = self._behaviour.judge(state["meters"], means, differences)
+        seen = seen._replace(rounding=np.where(steps[0] > 0, steps[0], seen.rounding))
         sizes = self._widened(seen.sizes, readings)
         if self._rates:  # an inventory's noise is a share of its level, and not of its rate
             sizes[:, self._rates] = np.where(spans > 0, held, np.nan)
@@ -172,7 +186,7 @@ class Averager:
         others = np.hypot(allowance, np.nan_to_num(seen.idle))
         others = np.hypot(self._widened(others, 0.0), lasting * np.sqrt(1 - SCATTER**2 / counts))
         accuracy, standing = (np.hypot(part, others) * known for part in (accuracy, unfitted))
-        standing[:, noise.sheet.leaks] = held
+        standing[:, noise.sheet.leaks] = np.hypot(held, noise.of_offsets(readings))
         if noise.offsets.any():  # a balance that nothing flows through has no offset
             running = noise.sheet.members @ (noise.sheet.metered & ~idle).T.astype(float)
             fitted[:, noise.sheet.leaks] *= running.T > 0

@@ -89,7 +89,7 @@ class Suspects:
         """Narrow a new flag to a member that has just died, if that explains all of it."""
         for key, ratio in zip(flag["members"], flag["ratios"], strict=True):
             bias = dead[self.variables[self.place[key]]]
-            if np.isinf(bias) or (bias and 0.3 < flag["size"] * ratio / bias < 3):
+            if explains(bias, flag["size"] * ratio):
                 others = {*flag["members"], *flag["rivals"]} - {key}
                 return without([flag], others, quiet=0)[0]
         return flag
@@ -109,6 +109,11 @@ class Suspects:
             information[:, h] = 1 / np.where(variance > 0, variance, np.inf)
             scores[:, h] = np.nan_to_num(readings[:, i] - solution.values[:, i]) * information[:, h]
         return scores, information
+
+
+def explains(dead: float, size: float) -> bool:
+    """Whether a meter's death, with the bias given in `Behaviour.dead`, is a fault of this size."""
+    return bool(np.isinf(dead) or (dead and 0.3 < size / dead < 3))
 
 
 def without(flags: Sequence[Flag], keys: Any, quiet: int = 6) -> list[Flag]:

@@ -57,8 +57,11 @@ class Step(NamedTuple):
 class Accumulated:
     """Flags when the Shiryaev-Roberts statistic passes its limit in two periods running."""
 
-    def __init__(self, suspects: Suspects, worth: Floats, false_flag_rate: float) -> None:
-        self.suspects, self.worth = suspects, worth
+    def __init__(
+        self, suspects: Suspects, worth: Floats, false_flag_rate: float, *, legacy: bool = False
+    ) -> None:
+        """With `legacy`, it flags as it did for a model of format 1."""
+        self.suspects, self.worth, self._legacy = suspects, worth, legacy
         self.limit = float(-np.log(SLACK * false_flag_rate))
 
     def fresh(self) -> Tree:
@@ -70,12 +73,14 @@ class Accumulated:
             "bias": np.zeros(count),
             "size": np.ones(count),
             "waited": 0,
+            "awaited": [],
         }
 
     def restored(self, state: Tree) -> None:
         """Format 1 kept nothing of standing errors."""
         state["kept"] = np.pad(state["kept"], [(0, 0), (0, 0), (0, PARTS - state["kept"].shape[2])])
         state.setdefault("since", self.fresh()["since"])
+        state.setdefault("awaited", [])
 
     def inspected(self, state: Tree, h: int, *, repaired_unawares: bool) -> None:
         if repaired_unawares:
@@ -96,6 +101,13 @@ class Accumulated:
             size = flag["size"]
             memory[:] = flag["memory"] or _memory(size, 36 / size**2, 1, data.usual[0, h])
         count = 1 if state["waited"] else count
+        if state["awaited"]:
+            count = (
+                int(
+                    np.append(data.information[: count - 1, state["awaited"][0]] > 0, True).argmax()
+                )
+                + 1
+            )
         out = np.zeros((count, len(flagged))), np.zeros(count), np.zeros((count, len(flags)))
         taken, shares = evidence.accumulate(
             tuple(part[:count] for part in data),  # type: ignore[arg-type]
@@ -117,13 +129,38 @@ class Accumulated:
             else:
                 state["kept"][members] = 0.0
         state["waited"] = state["waited"] + 1 if statistic[-1] > self.limit else 0
-        if state["waited"] > 1 and len(standing) == len(flags):
-            latest = data.scores[taken - 1], data.information[taken - 1]
-            standing += self._identify(state, shares, *latest, solution.fit(rows[taken - 1]))
+        latest = data.scores[taken - 1], data.information[taken - 1]
+        repeated = not self._legacy and self._repeated(state, shares, *latest)
+        if (repeated or state["waited"] > 1) and len(standing) == len(flags):
+            fit = solution.fit(rows[taken - 1])
+            standing += self._identify(state, shares, *latest, fit, repeated=repeated)
         return Step(probability, statistic, standing)
 
+    def _repeated(self, state: Tree, shares: Floats, scores: Floats, information: Floats) -> bool:
+        """Whether a tag that is seldom read, such as an analysis, is off for the second time.
+
+        The periods between say nothing of it, so its evidence is set aside until it is read again.
+        """
+        if state["awaited"] and information[h := state["awaited"][0]] > 0:
+            sign, state["awaited"] = state["awaited"][1], []
+            if state["waited"] and sign * scores[h] > 3 * np.sqrt(information[h]):
+                return True
+        if state["waited"] == 1 and state["since"][-2, 0] > 1:
+            best = int(shares.argmax())
+            if np.equal(*state["kept"][best, -2:, INFORMATION]):
+                self.wipe(state)
+                state["awaited"] = [best, float(np.sign(scores[best]))]
+        return False
+
     def _identify(
-        self, state: Tree, shares: Floats, scores: Floats, information: Floats, fit: Fit
+        self,
+        state: Tree,
+        shares: Floats,
+        scores: Floats,
+        information: Floats,
+        fit: Fit,
+        *,
+        repeated: bool,
     ) -> list[Flag]:
         """Judge the evidence since the likeliest onset, given the latest period's share in it."""
         kept, ratios = state["kept"], np.zeros(ONSETS)
@@ -133,28 +170,40 @@ class Accumulated:
         # Capped as in the statistic, so that no onset is chosen for its age alone.
         priors = np.minimum(kept[:, :, ODDS], evidence.AGE_CAP * kept[:, -1:, ODDS])
         onset = int(np.argmax(priors[best] * ratios))
-        if kept[best, -1, LASTING]:  # a longer sum gains little, so the latest period may look best
+        if repeated:
+            onset = ONSETS - 1
+        elif kept[
+            best, -1, LASTING
+        ]:  # a longer sum gains little, so the latest period may look best
             onset = min(onset, ONSETS - 2)
         total, weight = kept[:, onset, SCORE], kept[:, onset, INFORMATION]
-        if not weight[best] > information[best] * (1 + 1e-9):
-            return []
-        before = (total[best] - scores[best]) / (weight[best] - information[best])
-        now, unit = scores[best] / information[best], (information[best] * self.worth[1]) ** -0.5
-        if abs(now - before) > 4 * unit and now / before < 0.5:  # a spike
-            self.wipe(state)
-            return []
+        if not repeated:
+            if not weight[best] > information[best] * (1 + 1e-9):
+                return []
+            before = (total[best] - scores[best]) / (weight[best] - information[best])
+            now, unit = (
+                scores[best] / information[best],
+                (information[best] * self.worth[1]) ** -0.5,
+            )
+            if abs(now - before) > 4 * unit and now / before < 0.5:  # a spike
+                self.wipe(state)
+                return []
         prior, patience = priors[:, onset] / priors[:, onset].sum(), PATIENCE
         case = Case(
             total * worth[onset], weight * worth[onset], state["size"], prior, order, 0 * prior
         )
-        if kept[:, onset, LASTING].any():
+        # Sums with changing weights do not fit this period's overlaps, and the misfit of a large
+        # fault would pass for further ones.
+        uneven = not np.allclose(weight * information[best], information * weight[best], atol=0)
+        if kept[:, onset, LASTING].any() or (uneven and not self._legacy):
             fit, found, reach = self._refit(state["since"][onset], worth[onset], fit)
             variables = self.suspects.variables
             parts = found[variables], fit.information[variables]
             case = Case(*parts, state["size"], prior, order, reach[variables])
             if kept[best, onset, LASTING] > MOSTLY * weight[best]:
                 patience = SHORT_PATIENCE
-        flags = identify(case, fit, self.suspects, patient=state["waited"] < patience)
+        patient = state["waited"] < patience and not repeated
+        flags = identify(case, fit, self.suspects, patient=patient)
         for flag in flags:
             members = [self.suspects.place[key] for key in flag["members"]]
             own = flag["memory"][0] * weight[members[0]] / case.information[members[0]]

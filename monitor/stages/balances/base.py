@@ -17,7 +17,7 @@ from monitor.methods.balances.flowsheet import Flowsheet, equations_of
 from monitor.methods.balances.noise import Noise
 from monitor.methods.balances.solver import Solution, Solver
 from monitor.methods.balances.standing import Exposure, exposure
-from monitor.methods.balances.suspects import INSTRUMENT, Flag, Suspects, without
+from monitor.methods.balances.suspects import INSTRUMENT, Flag, Suspects, explains, without
 from monitor.plant import Duration, Plant, Settings
 from monitor.plant.equations import names
 from monitor.stages.balances.coverage import UNTESTED, Coverage
@@ -296,7 +296,7 @@ class BalanceStage(Stage[B]):
             else:
                 i = self.suspects.variables[h]
                 fitted = None if np.isnan(self.noise.errors[i]) else float(periods.fitted[t, i])
-                dead = len(flag["members"]) == 1 and not np.isnan(periods.dead[t, i])
+                dead = len(flag["members"]) == 1 and explains(periods.dead[t, i], flag["size"])
                 suspect = Suspect(float(periods.readings[t, i]), fitted, dead)
                 abnormal[key] = partial(explain, flag.copy(), suspect, self.plant)
                 # An alarm is worded anew once, when a meter that had shifted leaves its accuracy.
