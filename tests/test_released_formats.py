@@ -26,8 +26,8 @@ from monitor.core.times import SECOND
 from monitor.known_faults import faults
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
-from plantwatch.service.engine import Engine
-from plantwatch.service.setup import Setup
+from plantwatch.service.judging.engine import Engine
+from plantwatch.service.judging.setup import Setup
 
 FIXTURES = Path(__file__).with_name("fixtures")
 JUDGED, STORED, REPAIRED = 303, 320, 149

@@ -20,11 +20,12 @@ from monitor.core.times import SECOND
 from plantwatch.api.arguments import PathLike
 from plantwatch.api.control import Control
 from plantwatch.api.publish import payloads, play_into, samples_topic
-from plantwatch.service import server, views
-from plantwatch.service.access import Access
+from plantwatch.service import server
 from plantwatch.service.folder import DEFAULT_ADDRESS, StateFolder
 from plantwatch.service.logs import make_log
 from plantwatch.service.options import Options
+from plantwatch.service.web import views
+from plantwatch.service.web.access import Access
 from replay.studies import demo as script
 
 PACE = 6.0  # samples a second, of a plant that has one

@@ -19,7 +19,7 @@ from monitor.core.times import iso
 from monitor.plant import Plant
 from plantwatch.api.arguments import PathLike, Progress
 from plantwatch.service.folder import StateFolder
-from plantwatch.service.recording import unsaved_rows
+from plantwatch.service.judging.recording import unsaved_rows
 from replay.selection import Selection
 
 

@@ -6,12 +6,12 @@ from pathlib import Path
 
 from connectors.system import run_loop
 from monitor.core.errors import InputError
-from plantwatch.service.access import Access
 from plantwatch.service.folder import DEFAULT_ADDRESS, StateFolder
 from plantwatch.service.logs import LEVELS, make_log
 from plantwatch.service.options import Options, Shard
 from plantwatch.service.server import listen as bind
 from plantwatch.service.server import until_stopped
+from plantwatch.service.web.access import Access
 
 PathLike = str | os.PathLike[str]
 

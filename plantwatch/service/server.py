@@ -17,11 +17,11 @@ from structlog.typing import FilteringBoundLogger
 from connectors.system import allow_open_files, catch, release
 from monitor.core.errors import InputError
 from plantwatch.service import systemd
-from plantwatch.service.access import Access
-from plantwatch.service.fleet import Fleet
-from plantwatch.service.guard import login
 from plantwatch.service.options import Options, parse_address
-from plantwatch.service.routes import make_app
+from plantwatch.service.units.fleet import Fleet
+from plantwatch.service.web.access import Access
+from plantwatch.service.web.guard import login
+from plantwatch.service.web.routes import make_app
 
 FIRST_CONNECTION = 3.0  # seconds for which HTTP waits, so that what answers is also subscribed
 

@@ -15,12 +15,12 @@ from connectors.source import backoff
 from connectors.storage.store import Store, StoreError
 from monitor.alarms.events import Event
 from monitor.core.errors import InputError
-from plantwatch.service.engine import CHECKPOINT_MESSAGES, Engine
-from plantwatch.service.pacing import Pacing
-from plantwatch.service.reports import Reports
-from plantwatch.service.setup import Setup
-from plantwatch.service.snapshot import Snapshot
-from plantwatch.service.watch import Watch
+from plantwatch.service.judging.engine import CHECKPOINT_MESSAGES, Engine
+from plantwatch.service.judging.setup import Setup
+from plantwatch.service.judging.snapshot import Snapshot
+from plantwatch.service.judging.watch import Watch
+from plantwatch.service.units.pacing import Pacing
+from plantwatch.service.units.reports import Reports
 
 TICK = 1.25  # seconds between ticks of an idle unit, which one with a sample a second never is
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from plantwatch.service.batches import Batches
+from plantwatch.service.units.batches import Batches
 
 
 async def test_stuck_units_do_not_keep_another_from_its_turn():

@@ -1,6 +1,6 @@
 """How the units of one process share its threads and its time."""
 
-from plantwatch.service.batches import Batches
+from plantwatch.service.units.batches import Batches
 
 WRITERS = 4  # they mostly wait for the disk, which commits their writes together
 

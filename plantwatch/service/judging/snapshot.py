@@ -16,9 +16,9 @@ from monitor.pipeline import MEMORY
 from monitor.plant import Plant
 from monitor.stages.base import Reading
 from monitor.stages.operation import GAP, mode_label
-from plantwatch.service.engine import Engine
-from plantwatch.service.recording import Recorded
-from plantwatch.service.versions import Version
+from plantwatch.service.judging.engine import Engine
+from plantwatch.service.judging.recording import Recorded
+from plantwatch.service.judging.versions import Version
 from replay.report.expectation import Expectation
 
 _CATEGORIES = ("process", "drift", "instrument", "leak", "data")

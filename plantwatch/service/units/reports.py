@@ -11,7 +11,7 @@ from monitor.alarms.events import as_json
 from monitor.core.times import iso
 from monitor.pipeline import Outcome, Pipeline
 from monitor.stages.base import Reading
-from plantwatch.service.background import Work
+from plantwatch.service.units.background import Work
 
 
 class Reports:

@@ -19,13 +19,13 @@ from monitor.known_faults import carry_faults
 from monitor.model import Model
 from monitor.pipeline import Pipeline
 from monitor.plant import Plant
-from plantwatch.service.edits import Compromise, compromise
-from plantwatch.service.learning import TrainingSamples
-from plantwatch.service.notices import announce
-from plantwatch.service.recording import how_decoded
-from plantwatch.service.setup import Setup, while_learning
-from plantwatch.service.unmodelled import Unmodelled
-from plantwatch.service.versions import Version, Versions
+from plantwatch.service.judging.edits import Compromise, compromise
+from plantwatch.service.judging.learning import TrainingSamples
+from plantwatch.service.judging.notices import announce
+from plantwatch.service.judging.recording import how_decoded
+from plantwatch.service.judging.setup import Setup, while_learning
+from plantwatch.service.judging.unmodelled import Unmodelled
+from plantwatch.service.judging.versions import Version, Versions
 
 
 def load_saved(store: Store, name: str) -> bytes | None:

@@ -9,12 +9,12 @@ import pytest
 from playwright.sync_api import expect
 
 from monitor.core.errors import InputError
-from plantwatch.service.access import Access
 from plantwatch.service.folder import StateFolder
 from plantwatch.service.logs import make_log
 from plantwatch.service.options import Options
-from plantwatch.service.routes import make_app
 from plantwatch.service.server import listen, running
+from plantwatch.service.web.access import Access
+from plantwatch.service.web.routes import make_app
 from tests.browser import chromium, visit
 from tests.plantwatch.service.plants import rows, write_plant
 from tests.programs import request

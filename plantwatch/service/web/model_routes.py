@@ -11,11 +11,12 @@ from pydantic import Field, StrictBool, StrictInt
 from monitor import known_faults
 from monitor.core.errors import InputError
 from monitor.core.times import iso
-from plantwatch.service import past, teaching
-from plantwatch.service.answers import FLEET, Change, answer, aside, body_of, one_unit
-from plantwatch.service.flowsheet import flowsheet
-from plantwatch.service.refits import Refits, Wish
-from plantwatch.service.unit import Unit
+from plantwatch.service.models import actions
+from plantwatch.service.models.refits import Refits, Wish
+from plantwatch.service.units.unit import Unit
+from plantwatch.service.web import charts
+from plantwatch.service.web.answers import FLEET, Change, answer, aside, body_of, one_unit
+from plantwatch.service.web.flowsheet import flowsheet
 from replay.selection import Selection
 
 REFITS = web.AppKey("refits", Refits)
@@ -33,9 +34,9 @@ class _Period(Change):
 class _Episode(_Period):
     alarm: str = "process"
 
-    def lesson(self, unit: Unit) -> teaching.Lesson:
+    def choice(self, unit: Unit) -> actions.Choice:
         period = _period(unit, self.since, self.until)
-        return teaching.Lesson(self.alarm, *period, self.by, self.note)
+        return actions.Choice(self.alarm, *period, self.by, self.note)
 
 
 class _Fault(_Episode):
@@ -63,7 +64,7 @@ async def refitting(app: web.Application) -> AsyncIterator[None]:
 async def history(request: web.Request) -> web.Response:
     unit, query = one_unit(request), request.query
     period, tags = _period(unit, query.get("from"), query.get("until")), query.getall("tag", [])
-    return await aside(request, lambda: answer(**past.chart(unit, *period, tags)))
+    return await aside(request, lambda: answer(**charts.chart(unit, *period, tags)))
 
 
 @routes.get("/api/v1/flowsheet")
@@ -93,14 +94,14 @@ async def models(request: web.Request) -> web.Response:
 async def accept(request: web.Request) -> web.Response:
     body = await body_of(request, _Episode)
     unit = request.app[FLEET].find(body.unit)
-    return answer(events=[e.to_dict() for e in await teaching.accept(unit, body.lesson(unit))])
+    return answer(events=[e.to_dict() for e in await actions.accept(unit, body.choice(unit))])
 
 
 @routes.post("/api/v1/faults")
 async def name_fault(request: web.Request) -> web.Response:
     body = await body_of(request, _Fault)
     unit = request.app[FLEET].find(body.unit)
-    events = await teaching.name_fault(unit, body.name, body.lesson(unit))
+    events = await actions.name_fault(unit, body.name, body.choice(unit))
     return answer(events=[event.to_dict() for event in events])
 
 
@@ -116,7 +117,7 @@ async def refit(request: web.Request) -> web.Response:
 async def rollback(request: web.Request) -> web.Response:
     body = await body_of(request, _Rollback)
     unit = request.app[FLEET].find(body.unit)
-    events = await teaching.roll_back(unit, body.version, body.by, body.note)
+    events = await actions.roll_back(unit, body.version, body.by, body.note)
     return answer(events=[event.to_dict() for event in events])
 
 

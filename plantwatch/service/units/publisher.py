@@ -12,8 +12,8 @@ from connectors.mqtt.client import Client
 from connectors.mqtt.link import Link
 from connectors.source import backoff
 from connectors.storage.store import StoreError
-from plantwatch.service.intake import Intake
-from plantwatch.service.worker import Worker, wait_for
+from plantwatch.service.units.intake import Intake
+from plantwatch.service.units.worker import Worker, wait_for
 
 
 class Publisher(Link):

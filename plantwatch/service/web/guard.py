@@ -9,7 +9,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
 from monitor.core.errors import InputError
-from plantwatch.service.access import Access
+from plantwatch.service.web.access import Access
 
 _HEALTH = ("/healthz", "/readyz")
 _PROBES = ("/metrics", *_HEALTH)

@@ -1,86 +1,27 @@
-"""A running unit's past: its alarms' episodes, and its archive as charts."""
+"""A period of a unit's archive as a chart."""
 
-import json
 from collections.abc import Sequence
-from datetime import datetime
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from connectors.storage.history import EARLIEST, LATEST, History, Outline
+from connectors.storage.history import History, Outline
 from connectors.storage.rows import SCORE, columns_of
 from monitor.alarms.events import as_json
 from monitor.core.errors import InputError
 from monitor.core.samples import Samples
-from monitor.core.times import DAY, SECOND, iso, to_nanoseconds
+from monitor.core.times import DAY, SECOND, iso
 from monitor.stages.operation import GAP
 from monitor.stages.totalisers import Totalisers
-from plantwatch.service import views
-from plantwatch.service.recording import as_rows
-from plantwatch.service.snapshot import Snapshot
-from plantwatch.service.unit import Unit
+from plantwatch.service.judging.recording import as_rows
+from plantwatch.service.judging.snapshot import Snapshot
+from plantwatch.service.models.past import MOST_EPISODES, Episode, archive, episodes
+from plantwatch.service.units.unit import Unit
+from plantwatch.service.web import views
+from plantwatch.service.web.views import Json
 
 BINS = 720
 MOST_TAGS = 24
-MOST_EPISODES = 1000
 MOST_EXPLAINED = 300_000  # values; a longer period is drawn with no expected band
-
-Json = dict[str, Any]
-
-
-class Episode(NamedTuple):
-    """One time that an alarm stood."""
-
-    alarm: str
-    category: str
-    priority: str
-    tags: list[str]
-    message: str
-    onset: int
-    """When the change behind it began."""
-    since: int
-    until: int
-    active: bool
-    basis: str | None
-
-    def to_json(self) -> Json:
-        times = {key: iso(getattr(self, key)) for key in ("onset", "since", "until")}
-        return {key: value for key, value in (self._asdict() | times).items() if key != "basis"}
-
-
-def episodes(
-    unit: Unit, since: int = EARLIEST, until: int = LATEST, most: int = 10 * MOST_EPISODES
-) -> list[Episode]:
-    """Return those that reach into a period: the ones that stand, then the last to have ended."""
-    found = [
-        one for one in standing(unit.worker.snapshot) if one.since < until and one.until >= since
-    ]
-    for start, end, body in unit.store.episodes(since, until, most):
-        found.append(_episode(json.loads(body), start, end, active=False))
-    return found
-
-
-def standing(snapshot: Snapshot) -> list[Episode]:
-    starts = [(alarm, _time(alarm["since"])) for alarm in snapshot.alarms if alarm["active"]]
-    last = snapshot.last_time or 0
-    return [_episode(alarm, start, max(last, start), active=True) for alarm, start in starts]
-
-
-def _episode(about: Json, start: int, end: int, *, active: bool) -> Episode:
-    details = about["details"]
-    onset = min(_time(details["onset"]), start) if details.get("onset") else start
-    message = about["message"].partition(" It was: ")[2] or about["message"]
-    named = about["alarm"], about["category"], about["priority"], about["tags"]
-    return Episode(*named, message, onset, start, end, active, details.get("expected_from"))
-
-
-def _time(text: str) -> int:
-    return to_nanoseconds(datetime.fromisoformat(text))
-
-
-def archive(unit: Unit) -> History:
-    store = unit.store
-    return History(unit.folder, store.facts["session"], store.chunks(), unit.worker.snapshot.plant)
 
 
 def chart(unit: Unit, since: int | None, until: int | None, tags: Sequence[str]) -> Json:

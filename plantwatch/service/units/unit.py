@@ -18,14 +18,14 @@ from monitor.core.errors import InputError
 from monitor.stages.base import Reading
 from monitor.stages.operation import RUNNING, UNKNOWN
 from monitor.stages.registry import stage_names
-from plantwatch.service.background import BackgroundWork
-from plantwatch.service.intake import Intake
+from plantwatch.service.judging.setup import Setup
 from plantwatch.service.options import Options
-from plantwatch.service.pacing import Pacing
-from plantwatch.service.publisher import Publisher
-from plantwatch.service.reports import readings_message
-from plantwatch.service.setup import Setup
-from plantwatch.service.worker import Products, Worker
+from plantwatch.service.units.background import BackgroundWork
+from plantwatch.service.units.intake import Intake
+from plantwatch.service.units.pacing import Pacing
+from plantwatch.service.units.publisher import Publisher
+from plantwatch.service.units.reports import readings_message
+from plantwatch.service.units.worker import Products, Worker
 
 DRAIN = 20.0  # seconds to work off the journal when stopping; the rest keeps until the next start
 FAREWELL = 5.0  # seconds to hand the last events to the broker or the webhook

@@ -9,10 +9,10 @@ from connectors.payloads import Message
 from connectors.plantfile import PlantFile
 from connectors.storage.store import Delivery, Store
 from monitor.plant import Plant
-from plantwatch.service.pacing import Pacing
-from plantwatch.service.setup import Setup
-from plantwatch.service.snapshot import Snapshot
-from plantwatch.service.worker import Worker
+from plantwatch.service.judging.setup import Setup
+from plantwatch.service.judging.snapshot import Snapshot
+from plantwatch.service.units.pacing import Pacing
+from plantwatch.service.units.worker import Worker
 from tests.plantwatch.service.plants import rows
 
 PLANT = {"sample_period": 1, "tags": {"F1": {"range": [0, 10]}}, "stages": {"sensors": {}}}

@@ -13,17 +13,17 @@ from monitor.core.times import SECOND, iso
 from monitor.model import Model
 from monitor.pipeline import MEMORY
 from monitor.stages.totalisers import Totalisers
-from plantwatch.service import past
-from plantwatch.service.unit import Unit
-from plantwatch.service.versions import Version
-from plantwatch.service.watch import Watch
+from plantwatch.service.judging.versions import Version
+from plantwatch.service.judging.watch import Watch
+from plantwatch.service.models import past
+from plantwatch.service.units.unit import Unit
 
 OF_THE_PROCESS = ("process", "drift")
 MOST_VALUES = 1_000_000  # of an episode that are learned from
 
 
 @dataclass(frozen=True)
-class Lesson:
+class Choice:
     """Which episode someone means: a period, or else an alarm's latest."""
 
     alarm: str
@@ -37,24 +37,24 @@ class Lesson:
         return {"by": self.by, "note": self.note}
 
 
-async def accept(unit: Unit, lesson: Lesson) -> list[Event]:
+async def accept(unit: Unit, choice: Choice) -> list[Event]:
     """Take the operation behind an alarm into the model, and end the alarm."""
-    if lesson.alarm.partition(":")[0] not in OF_THE_PROCESS:
+    if choice.alarm.partition(":")[0] not in OF_THE_PROCESS:
         raise InputError(
-            f"{lesson.alarm[:200]!r} is not a process or drift alarm, and only those can be "
+            f"{choice.alarm[:200]!r} is not a process or drift alarm, and only those can be "
             "accepted as normal. `plantwatch ctl alarms` lists them."
         )
-    if lesson.since is None:
-        _require_current(unit, lesson.alarm)
-    old, version, start, end = await _prepare(unit, lesson)
+    if choice.since is None:
+        _require_current(unit, choice.alarm)
+    old, version, start, end = await _prepare(unit, choice)
     last = unit.worker.snapshot.last_time or 0
     # A process alarm may have been handed over to drift alarms, which go on.
     standing = [one for one in past.standing(unit.worker.snapshot) if one.since <= end]
-    if lesson.until is None and any(one.category in OF_THE_PROCESS for one in standing):
+    if choice.until is None and any(one.category in OF_THE_PROCESS for one in standing):
         end = last
     model = await asyncio.to_thread(lambda: with_accepted(old, past.archive(unit), start, end))
     about = f"Accepted as normal: the operation from {iso(start)} to {iso(end)}."
-    new = Version("accepted", about, lesson.by, lesson.note, [*version.accepted, [start, end]])
+    new = Version("accepted", about, choice.by, choice.note, [*version.accepted, [start, end]])
 
     def change(watch: Watch) -> None:
         _require_unchanged(watch, version)
@@ -69,16 +69,16 @@ async def accept(unit: Unit, lesson: Lesson) -> list[Event]:
                 alarms.active.alarms.pop(alarm.key, None)  # it was dealt with, so it was seen
                 if watch.pipeline.process and alarm.key == "process":
                     watch.pipeline.process.stop()
-        words = saying(f"The operation from {iso(start)} was accepted as normal", lesson.by)
-        put_in_force(watch, model, numbered, "accepted", words, lesson.who)
+        words = saying(f"The operation from {iso(start)} was accepted as normal", choice.by)
+        put_in_force(watch, model, numbered, "accepted", words, choice.who)
 
     return await unit.worker.change(change)
 
 
-async def name_fault(unit: Unit, name: str, lesson: Lesson) -> list[Event]:
+async def name_fault(unit: Unit, name: str, choice: Choice) -> list[Event]:
     """Make an episode an example of a fault. The alarm, if it stands, stays."""
-    name = known_faults.checked(known_faults.Fault(name, lesson.note, 0, 0)).name
-    old, version, start, end = await _prepare(unit, lesson)
+    name = known_faults.checked(known_faults.Fault(name, choice.note, 0, 0)).name
+    old, version, start, end = await _prepare(unit, choice)
 
     def learn() -> Model:
         history, tags = past.archive(unit), old.plant.inputs
@@ -91,16 +91,16 @@ async def name_fault(unit: Unit, name: str, lesson: Lesson) -> list[Event]:
         ]
         rates = Totalisers(old.plant).rates(Samples.join(parts))
         before, during = rates[: len(parts[0])], rates[len(parts[0]) :]
-        return known_faults.with_fault(old, name, lesson.note, during, before)
+        return known_faults.with_fault(old, name, choice.note, during, before)
 
     model = await asyncio.to_thread(learn)
     about = f"Named the fault from {iso(start)} to {iso(end)}: {name}."
-    new = Version("named", about, lesson.by, lesson.note, version.accepted)
+    new = Version("named", about, choice.by, choice.note, version.accepted)
 
     def change(watch: Watch) -> None:
         _require_unchanged(watch, version)
-        words = saying(f'The episode from {iso(start)} was named "{name}"', lesson.by)
-        put_in_force(watch, model, new, "named", words, lesson.who | {"name": name})
+        words = saying(f'The episode from {iso(start)} was named "{name}"', choice.by)
+        put_in_force(watch, model, new, "named", words, choice.who | {"name": name})
 
     return await unit.worker.change(change)
 
@@ -132,7 +132,7 @@ def _most_rows(model: Model) -> int:
     return max(MOST_VALUES // len(model.plant.inputs), 500)
 
 
-async def _prepare(unit: Unit, lesson: Lesson) -> tuple[Model, Version, int, int]:
+async def _prepare(unit: Unit, choice: Choice) -> tuple[Model, Version, int, int]:
     """Return the model in force, and the first and last time of the episode."""
     await unit.worker.change(lambda _: None)  # so that the store has the latest samples
     snapshot = unit.worker.snapshot
@@ -140,13 +140,13 @@ async def _prepare(unit: Unit, lesson: Lesson) -> tuple[Model, Version, int, int
         raise InputError("This unit has no model yet.")
     if not unit.worker.setup.file.plant.archive.enabled:
         raise InputError("This needs the unit's archive, which its plant file switches off.")
-    start, end = lesson.since, lesson.until
+    start, end = choice.since, choice.until
     if start is None:
         found = await asyncio.to_thread(past.episodes, unit)
-        if not (episode := next((one for one in found if one.alarm == lesson.alarm), None)):
-            hint = suggest(lesson.alarm, [one.alarm for one in found])
+        if not (episode := next((one for one in found if one.alarm == choice.alarm), None)):
+            hint = suggest(choice.alarm, [one.alarm for one in found])
             raise InputError(
-                f"The alarm {lesson.alarm[:200]!r} has never stood.{hint} Give a period instead."
+                f"The alarm {choice.alarm[:200]!r} has never stood.{hint} Give a period instead."
             )
         start, end = episode.onset, episode.until if end is None else end
     last = snapshot.last_time or 0

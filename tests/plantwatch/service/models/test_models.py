@@ -6,7 +6,7 @@ import pytest
 
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND
-from plantwatch.service.refit import worse
+from plantwatch.service.models.candidate import worse
 from tests.plantwatch.service.plants import START, fit_plant, messages, stream, write_plant
 from tests.programs import request, wait_for
 

@@ -10,13 +10,13 @@ from typing import Any, cast
 from monitor.core.errors import InputError
 from monitor.core.times import SECOND, iso
 from monitor.model import Model
-from plantwatch.service import past
-from plantwatch.service.background import BackgroundWork, Work
-from plantwatch.service.refit import Refit
-from plantwatch.service.teaching import OF_THE_PROCESS, put_in_force, saying
-from plantwatch.service.unit import Unit
-from plantwatch.service.versions import Version
-from plantwatch.service.watch import Watch
+from plantwatch.service.judging.versions import Version
+from plantwatch.service.judging.watch import Watch
+from plantwatch.service.models import past
+from plantwatch.service.models.actions import OF_THE_PROCESS, put_in_force, saying
+from plantwatch.service.models.candidate import Refit
+from plantwatch.service.units.background import BackgroundWork, Work
+from plantwatch.service.units.unit import Unit
 
 LOOK = 2.0  # seconds between looks at the schedules
 

@@ -12,10 +12,10 @@ from connectors.plantfile import PlantFile
 from connectors.storage.store import Delivery, Store
 from monitor.core.times import SECOND
 from monitor.plant import Plant
-from plantwatch.service.engine import Engine
-from plantwatch.service.setup import Setup
-from plantwatch.service.snapshot import Snapshot
-from plantwatch.service.views import trends
+from plantwatch.service.judging.engine import Engine
+from plantwatch.service.judging.setup import Setup
+from plantwatch.service.judging.snapshot import Snapshot
+from plantwatch.service.web.views import trends
 from tests.plantwatch.service.plants import START, TAGS, messages, stream
 
 PLANT = {

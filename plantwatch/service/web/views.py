@@ -12,8 +12,8 @@ from monitor.alarms.events import as_json
 from monitor.core.arrays import Floats
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND, iso, to_nanoseconds
-from plantwatch.service.snapshot import Snapshot
-from plantwatch.service.unit import Unit
+from plantwatch.service.judging.snapshot import Snapshot
+from plantwatch.service.units.unit import Unit
 
 STATES = ("waiting", "learning", "watching", "stopped", "settling", "silent", "failed")
 _LATELY = 10  # samples

@@ -20,8 +20,8 @@ from monitor.known_faults import Fault
 from monitor.model import Model
 from monitor.pipeline import LARGEST_BLOCK, MEMORY, Pipeline
 from monitor.plant import Plant
-from plantwatch.service.learning import MAX_VALUES
-from plantwatch.service.teaching import OF_THE_PROCESS, with_accepted
+from plantwatch.service.judging.learning import MAX_VALUES
+from plantwatch.service.models.actions import OF_THE_PROCESS, with_accepted
 
 HELD_OUT = 0.2  # of the period: its end, on which old and new are compared
 FEWEST = 200  # samples

@@ -9,7 +9,7 @@ from structlog.typing import FilteringBoundLogger
 from connectors.mqtt.client import Client
 from connectors.payloads.decoder import MAX_BYTES
 from connectors.storage.store import Delivery, FullError, Store, StoreError
-from plantwatch.service.batches import Batches
+from plantwatch.service.units.batches import Batches
 
 MAX_WAITING = 4 * 2**20  # bytes in memory, beyond which the sources are left unread
 _OVERHEAD = 500  # bytes of memory for a message, beside its payload

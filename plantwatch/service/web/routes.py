@@ -15,13 +15,13 @@ from monitor.core.errors import InputError
 from monitor.core.times import iso
 from monitor.plant import Duration
 from monitor.stages.balances.accounting import accounting_table
-from plantwatch.service import model_routes, views
-from plantwatch.service.answers import FLEET, THREADS, Change, answer, aside, body_of, one_unit
-from plantwatch.service.fleet import Fleet
-from plantwatch.service.guard import guard
-from plantwatch.service.page import page_routes
-from plantwatch.service.unit import Unit
-from plantwatch.service.watch import Watch
+from plantwatch.service.judging.watch import Watch
+from plantwatch.service.units.fleet import Fleet
+from plantwatch.service.units.unit import Unit
+from plantwatch.service.web import model_routes, views
+from plantwatch.service.web.answers import FLEET, THREADS, Change, answer, aside, body_of, one_unit
+from plantwatch.service.web.guard import guard
+from plantwatch.service.web.page import page_routes
 
 MAX_BODY = 64 * 2**10
 MAX_EVENTS = 1000

@@ -18,10 +18,10 @@ from monitor.core.stored import Tree, pack, unpack
 from monitor.core.times import SECOND, format_duration, iso
 from monitor.pipeline import MEMORY, Outcome
 from monitor.stages.operation import GAP
-from plantwatch.service.notices import Blindness
-from plantwatch.service.recording import Recorder
-from plantwatch.service.setup import Setup
-from plantwatch.service.watch import Watch, load_saved
+from plantwatch.service.judging.notices import Blindness
+from plantwatch.service.judging.recording import Recorder
+from plantwatch.service.judging.setup import Setup
+from plantwatch.service.judging.watch import Watch, load_saved
 
 BATCH = 1000  # messages in one step
 

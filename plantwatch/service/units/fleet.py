@@ -8,11 +8,11 @@ from structlog.typing import FilteringBoundLogger
 
 from connectors.plantfile import PlantFile, read_plant
 from monitor.core.errors import InputError, listing, suggest
-from plantwatch.service.background import BackgroundWork
+from plantwatch.service.judging.setup import Setup
 from plantwatch.service.options import Options, plant_files
-from plantwatch.service.pacing import Pacing
-from plantwatch.service.setup import Setup
-from plantwatch.service.unit import Unit
+from plantwatch.service.units.background import BackgroundWork
+from plantwatch.service.units.pacing import Pacing
+from plantwatch.service.units.unit import Unit
 
 
 class Fleet:

@@ -12,8 +12,8 @@ from pydantic import Field
 from monitor.core.errors import InputError
 from monitor.core.times import iso
 from monitor.plant import Settings
-from plantwatch.service.fleet import Fleet
-from plantwatch.service.unit import Unit
+from plantwatch.service.units.fleet import Fleet
+from plantwatch.service.units.unit import Unit
 
 FLEET = web.AppKey("fleet", Fleet)
 THREADS = web.AppKey("threads", asyncio.Semaphore)

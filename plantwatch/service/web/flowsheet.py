@@ -4,8 +4,8 @@ import time
 from typing import Any
 
 from monitor.plant.equations import RATE, calls, names, terms
-from plantwatch.service import views
-from plantwatch.service.unit import Unit
+from plantwatch.service.units.unit import Unit
+from plantwatch.service.web import views
 
 Json = dict[str, Any]
 

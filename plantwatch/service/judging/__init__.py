@@ -1,0 +1,1 @@
+"""Off the event loop: from a unit's journal to its events and checkpoints."""
