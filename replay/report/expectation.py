@@ -114,9 +114,13 @@ def _plausible(
 
     Column j of `ties` turns a scaled row into tag j's error given the others, or a multiple of it.
     """
+    from scipy.ndimage import maximum_filter1d  # which the service need not load to start
+
     with np.errstate(over="ignore"):
         scaled = (measured[:, columns] - centre) / scale
-    wild = ~(np.abs(scaled) <= _FURTHEST)
+    # A tag that hovers at the bound stays out, or what is expected of the others would flicker.
+    far = maximum_filter1d(np.abs(scaled) > _FURTHEST, _BEFORE, axis=0)
+    wild = ~(np.abs(scaled) <= np.where(far, _USUAL, _FURTHEST))
     scaled[wild] = 0.0
     alike: defaultdict[bytes, list[int]] = defaultdict(list)
     for row in np.flatnonzero(wild.any(axis=1)).tolist():

@@ -128,7 +128,7 @@ const Charts = (() => {
     let [low, high] = valueRange(chart, lines, view);
     const limit = extent([0, ...inView(lines, view, ["limit"])])[1];
     if (low > high) return { ...AXIS, visible: false };
-    const axis = { ...AXIS, nticks: 6, exponentformat: "e", minexponent: 6, separatethousands: true };
+    const axis = { ...AXIS, nticks: 6, automargin: "left", exponentformat: "e", minexponent: 6, separatethousands: true };
     if (chart.log && limit > 0 && high > 8 * limit) {
       const range = [Math.log10(Math.max(low, limit / 12)) - 0.1, Math.log10(high) + 0.15];
       const tickformat = high < 1e6 ? ",~r" : "~e";

@@ -40,6 +40,19 @@ def test_one_wild_reading_does_not_move_what_is_expected(data, wild):
     assert np.nanmax(np.abs(expectation.values(values, None) - before) / spread) < 3
 
 
+def test_a_tag_that_hovers_far_out_does_not_make_the_others_expected_lines_flicker():
+    history, values = synthetic(6, 3000, 1), synthetic(6, 300, 2).values
+    model = fit_model(Plant(sample_period=1), history)
+    expectation = Expectation(Pipeline(model.plant, model).process.model)
+    column = history.values[:, 1]
+
+    def expected(*sigmas):
+        values[:, 1] = column.mean() + np.resize(sigmas, len(values)) * column.std()
+        return np.delete(expectation.values(values, None), 1, axis=1)
+
+    np.testing.assert_allclose(expected(5, 7), expected(7))
+
+
 @pytest.mark.parametrize("basis", [None, "mean", "recent"])
 def test_what_is_expected_moves_to_an_accepted_operating_point(basis):
     def moved(seed):
