@@ -61,7 +61,7 @@ def to_numbers(
     values[rows] = np.array([parse_value(text, decimal, states) for text in texts], float)[codes]
     failed = np.isnan(values[rows])
     pairs = zip(rows[failed].tolist(), codes[failed].tolist(), strict=True)
-    return values, {row: texts[code][:60] for row, code in pairs}
+    return values, {row: texts[code][:80] for row, code in pairs}
 
 
 def first_texts(column: pa.Array) -> list[str]:

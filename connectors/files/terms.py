@@ -58,13 +58,14 @@ CLOCK = _terms(
 TIME = _terms(
     """tstamp stamp logged sampled recorded when xvalue data dato päivämäärä pvm tarih дата 日期
     日付 日時 日期时间 时间戳 날짜 일시 датавремя fechahora fechayhora dataora dateheure dateetheure
-    datumzeit datumuhrzeit datumtijd zeitpunkt aikaleima tidpunkt tidspunkt tijdstip""",
+    datumzeit datumuhrzeit datumtijd zeitpunkt aikaleima tidpunkt tidspunkt tijdstip yyyymmdd
+    aaaammjj jjjjmmtt""",
     (*vocabulary.TIME, *CLOCK),
 )
 TAG = _terms(
     """variabile variável variabel zmienna muuttuja nom nombre nome naam namn nazwa nimi etiqueta
     repère señal segnale capteur messpunkt datenpunkt kanal paramètre parámetro messgröße entityid
-    tagindex тег параметр имя 变量 变量名 位号 点名 名称 タグ タグ名 태그""",
+    tagindex valueid тег параметр имя 变量 变量名 位号 点名 名称 タグ タグ名 태그""",
     vocabulary.TAG,
 )
 VALUE = _terms(
@@ -73,18 +74,21 @@ VALUE = _terms(
     vocabulary.VALUE,
 )
 CONFIDENCE = _terms(
-    """confidence conf percentgood pctgood konfidenz vertrauen confiance confianza confiança
-    confidenza betrouwbaarheid достоверность 置信度 信頼度"""
+    """confidence confidencelevel conf percentgood pctgood konfidenz vertrauen confiance confianza
+    confiança confidenza reliability fiabilité fiabilidad betrouwbaarheid достоверность 置信度
+    信頼度"""
 )
-STATUS = _terms("status flag q state statut état estado stato zustand tila статус 状态 状態 상태")
+STATUS = _terms(
+    "status sts flag q state statut état estado stato zustand tila статус 状态 状態 상태"
+)
 """These may be a quality, or the state of a machine."""
-DOUBT = _terms("questionable isquestionable isbad invalid isinvalid suspect")
+DOUBT = _terms("questionable isquestionable bad isbad invalid isinvalid suspect")
 """Flags that are set where a value is bad."""
 QUALITY = (
     *_terms(
         """qualité calidad qualità qualidade kwaliteit kvalitet laatu jakość kvalita minőség kalite
-        güte gültigkeit validité validez качество 质量 质量戳 品質 品质 품질 qc qf qcflag
-        qualityflag dataintegrity""",
+        calitate kualitas ποιότητα güte gültigkeit validité validez качество 质量 质量戳 品質 品质
+        품질 qc qf dataintegrity""",
         [name for name in vocabulary.QUALITY if name not in STATUS],
     ),
     *CONFIDENCE,
@@ -99,7 +103,7 @@ DEVICE = _terms(
     """measurement device asset equipment source host machine station stations site plant line area
     location room zone well turbine inverter meter logger node plc controller pump tank phase
     serial sensor channel instrument element gerät anlage maschine standort appareil équipement
-    dispositivo equipo estación устройство 设备 装置"""
+    stn dispositivo equipo estación устройство 设备 装置"""
 )
 REMARK = _terms(
     """note notes remark remarks comment comments annotation description descr desc text message
@@ -115,13 +119,15 @@ CIRCUMSTANCE = _terms(
 NUMBERING = _terms(
     """no nr nro num number n i id idx index row line record rec sample scan sweep seq sequence step
     obs observation counter count cnt frame point entry item reading cycle tick rn lfd nummer zeile
-    satz datensatz numéro ligne número riga indice номер 序号 编号 番号 번호 unnamed level"""
+    satz datensatz numéro ligne número riga indice номер 序号 编号 番号 번호 unnamed level lp pk
+    udi registro enregistrement messung packet volgnummer sıra"""
 )
 LABEL = _terms(
     """class classes classlabel classid label labels anomaly anomalies anomalous isanomaly outlier
     changepoint fault faulty isfault faultnumber faulttype faultclass faultid faultlabel
     anomalylabel anomalyflag attack isattack attflag groundtruth machinefailure failuretype target
-    category klasse classe clase класс 类别 标签"""
+    category klasse classe clase класс 类别 标签 ラベル anomalie anomalía abnormal failure isfailure
+    fehlerklasse ytrue"""
 )
 CALENDAR = {
     "year": _terms("year yr yy yyyy jahr année an año ano anno jaar år vuosi rok год 年 년"),
@@ -135,7 +141,9 @@ CALENDAR = {
         godzina час 时 時 시"""
     ),
     "minute": _terms("minute minutes min mi mn mm minuto minuut minuutti minuta минута 分 분"),
-    "second": _terms("second seconds sec ss s sekunde sek seconde segundo secondo секунда 秒 초"),
+    "second": _terms(
+        "second seconds sec ss s sekunde sek seg seconde segundo secondo секунда 秒 초"
+    ),
     "ms": _terms("ms msec msecs millisecond milliseconds millis milli millitm millisekunden"),
     "us": _terms("us µs usec microsecond microseconds"),
 }

@@ -39,6 +39,7 @@ ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "
 ZONES |= {"mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4, "cdt": -5, "mst": -7, "sast": 2}
 ZONES |= {"mdt": -6, "pst": -8, "pdt": -7, "jst": 9, "aest": 10, "aedt": 11, "kst": 9, "sgt": 8}
 ZONES |= {"hkt": 8, "awst": 8, "nzst": 12, "nzdt": 13, "akst": -9, "akdt": -8, "hst": -10}
+ZONES |= {"brt": -3, "wib": 7, "myt": 8}
 
 _AM = r"上午|早上|凌晨|午前|오전|öö|de\.|dop\.?|vorm\.?|π\.? ?μ\.?|ص"
 _PM = r"下午|晚上|午後|오후|ös|du\.|odp\.?|nachm\.?|μ\.? ?μ\.?|م"
@@ -51,6 +52,10 @@ _RESPELLINGS = [
     (re.compile(pattern), replacement)
     for pattern, replacement in (
         (r"^(?:l?dt|date_and_time|d|tod)?#|#$|[\u200e\u200f\u061c]", ""),
+        (r'^(?:="|\[)(.*)["\]]$', r"\1"),
+        (r"(?:星期|周|週)[一二三四五六日天]|(?<=\d{4}) \([^()]* [^()]*\)$", ""),
+        (r"^(\d{4}):(\d\d):(\d\d)(?= \d)", r"\1-\2-\3"),
+        (r"^(\d\d?:[\d:.]+(?: [ap]m)?),? (\d+[-/.]\w+[-/.]\d+)$", r"\2 \1"),
         (r"(\d\d?) ?[時时시点] ?(\d\d?) ?[分분] ?(\d\d?(?:\.\d+)?) ?[秒초]", r" \1:\2:\3"),
         (r"(\d\d?) ?[時时시点] ?(\d\d?) ?[分분]", r" \1:\2:00"),
         # A span counts from its start.
@@ -63,6 +68,7 @@ _RESPELLINGS = [
         ),
         (r"(?<=[+-]\d\d:\d\d) [a-z_/]+$", ""),
         (r"(?<=:\d\d) ?h(?:rs|s)?$", ""),
+        (r"(?<=:\d\d) ?([ap])$", r" \1m"),
         (r"(?<!\d)(\d\d?) ?h ?(\d\d)(?:(?: ?m(?:in)? ?)(\d\d) ?s?)", r"\1:\2:\3"),
         (r"(?<!\d)(\d\d?) ?h ?(\d\d)(?!\d)", r"\1:\2"),
         (r"^(\d{4})(\d\d)(\d\d)(?:[t _-](?=\d)|:(?=\d{4}$)|(?=\d{6}(?!\d)))", r"\1-\2-\3 "),
@@ -72,7 +78,7 @@ _RESPELLINGS = [
 _KOREAN = str.maketrans("년월일", "年月日")
 _USUAL = re.compile(r"(?:\d{1,4}[/.-][\d/.-]+[ t])?\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: [ap]m|z)?")
 _CLOCK = re.compile(
-    r"(?:^|(?<=[\st_,日-])|(?<=\d{4}:))(\d\d?):(\d\d)(?::(\d\d)(?:[.,:;](\d+))?)?\s*(?:([ap])\.?m\.?)?"
+    r"(?:^|(?<=[\st_,/日-])|(?<=\d{4}:))(\d\d?):(\d\d)(?::(\d\d)(?:[.,:;](\d+))?)?\s*(?:([ap])\.?m\.?)?"
     r"\s*\(?([a-z]{1,4})?\s*(?:([+-])(\d\d?)(?::?(\d\d))?)?\)?(?:\s?\[[\w/+-]+\]| utc)?( \d{4})?$"
 )
 _OTHER_CLOCK = re.compile(
@@ -121,7 +127,7 @@ def split_time(text: str) -> tuple[str, int | None, int | None] | None:
     offset = ZONES[zone] * 3600 * SECOND if zone else None
     if sign:
         offset = int(f"{sign}1") * (int(hours) * 3600 + int(minutes or 0) * 60) * SECOND
-    return text[: found.start()].rstrip("t_,-: \t") + (year or ""), clock, offset
+    return text[: found.start()].rstrip("t_,-:/ \t") + (year or ""), clock, offset
 
 
 def parse_clock(text: str) -> tuple[int, int | None] | None:
@@ -133,7 +139,8 @@ def parse_clock(text: str) -> tuple[int, int | None] | None:
     text = re.sub(r"^(\d\d?:\d\d)[-–]\d\d?:\d\d$", r"\1", text.strip())  # a span, not a zone
     if long := _DURATION.fullmatch(text):
         hours = 24 * int(long[1] or 0) + int(long[2])
-        if (long[1] or hours > 23) and (rest := split_time(f"0:{long[3]}")) and rest[1] is not None:
+        rest = split_time(f"0:{long[3]}") if long[1] or hours > 23 else None
+        if rest and not rest[0] and rest[1] is not None:
             return hours * 3600 * SECOND + rest[1], None
     for spelling in (text, f"2000-01-01 {text}"):
         parts = split_time(spelling)

@@ -29,12 +29,14 @@ _NUMBER = {
 }
 _GOOD = re.compile(
     r"good|ok|true|valid|yes|gut|normal|theoperationsucceeded|statusgood|g$|192|"
+    r"(pass(ed)?|inordnung|godt|baik|καλ[ήό])$|"
     r"(bon|bonne|buen[oa]?|buon[oa]|bo[ma]|goed|god|bra|hyvä|dobr[yaeýáé]|jó|iyi|bun[aă]?|gültig|"
     r"válid[oa]|geldig|correct[oa]?|io|wahr|vrai|ja|oui|хорош\w*|норма|достоверно|"
     r"好|良好?|正常|有效|有効|양호|정상|좋음)$"
 )
 _BAD = re.compile(
     r"bad|uncertain|false|invalid|questionable|stale|suspect|statusbad|schlecht|"
+    r"(no?t?ok|not(valid|good)|fail(ed)?)$|"
     r"(mauvaise?|incertaine?|douteux|mal[oa]?|inciert[oa]|cattiv[oa]|incert[oa]|ruim|mau|má|slecht|"
     r"onzeker|dålig|dårlig|osäker|huono|zł[yae]|špatn[ýáé]|rossz|kötü|ungültig|unsicher|gestört|"
     r"inválid[oa]|nonvalid[eoa]|ongeldig|nio|плох\w*|недостоверно|"
@@ -89,7 +91,7 @@ def is_quality_word(text: str) -> bool:
 
 def quality_code(flag: str) -> float:
     """Return a flag's number; for a word, infinity if it means good and -1 if not."""
-    text = flag.strip()
+    text = flag.strip().removesuffix("%")
     try:
         return float(int(text, 16)) if text[:2].lower() == "0x" else float(text or "inf")
     except (ValueError, OverflowError):
@@ -100,14 +102,14 @@ def is_good(code: float, name: str, good: Collection[float] | None = None) -> bo
     """Judge a quality code by the codes that are known to be good, or else by its heading.
 
     OPC UA's status codes are good while their top two bits are clear; OPC DA's quality is good
-    when both top bits of its low byte are set; and a plain flag is good at 1.
+    when both top bits of its low byte are set, and Profibus's at 128; a plain flag is good at 1.
     """
     if not math.isfinite(code):
         return True
     if good is not None:
         return code in good
-    if 0 <= code < 2**16 and int(code) & 0xC0 == 0xC0:
+    if 192 <= code < 256 or (0 <= code < 2**16 and int(code) & 0xE0 == 0xC0):  # 500 is stale
         return True
     if word(name) in ("status", "statuscode"):
         return code == 0 or 2**10 <= code < 2**30
-    return code in (1, 100)
+    return code in (1, 100, 128)

@@ -11,7 +11,8 @@ TIME = tuple(
     """timestamp sourcetimestamp time datetime ts t timestring timeutc timestamputc datetimeutc
     utc utctime eventtime sampletime localtime dateandtime epoch epochs epochms epochns unix
     unixtime timestampms timestampns timems times date zeitstempel zeit datum uhrzeit fecha hora
-    heure horodatage datahora tijd tid servertimestamp""".split()  # noqa: SIM905
+    heure horodatage datahora tijd tid measuredat observedat sampledat sourcetime tsms
+    unixtimestamp timestampiso servertimestamp""".split()  # noqa: SIM905
 )
 TAG = tuple(
     """tag tagname varname field tagpath pointname point variable variablename signal sensor

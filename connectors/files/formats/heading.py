@@ -23,6 +23,7 @@ _WORD = (
     r"siemens|bar|ohm|joule|newton|hertz|second|minute|hour|day|ton(ne)?|gallon|kelvin)s?"
     r"|deg(ree)?s? ?[cf]?|celsius|fahrenheit|percent|pct|feet|ft|inch(es)?|in|cm|lbs?|gal|knots?"
     r"|psi[gad]?|rpm|pp[mbt]|ph|min|sec|hr|n?m3|gpm|lpm|s?cfm|mph|kscmh|[nf][tn]u|psu|cst|cp|db[am]?"
+    r"|(cubic|square) (met(er|re)s?|feet)|centigrade|grad( celsius)?|grados|degrés|prozent|mbar"
     r"|nm|mmhg|inhg|mmh2o|rh|units?|counts?|unitless|none|utc|rn|ts"
 )
 _UNIT = re.compile(
@@ -31,7 +32,10 @@ _UNIT = re.compile(
 )
 _SURE = ("date", "time", "timestamp", "datum", "zeit")
 _CALENDAR = {name for names in terms.CALENDAR.values() for name in names}
-_ATTRIBUTES = (*terms.REMARK, *terms.UNIT, "type", "datatype", "min", "max", "range", "address")
+_ATTRIBUTES = (
+    *(*terms.REMARK, *terms.UNIT, "type", "datatype", "min", "max", "range", "address"),
+    *("operator", "serial", "location"),
+)
 
 
 def kind(cell: str) -> str:
@@ -73,7 +77,17 @@ def find_heading(head: Sequence[Row], known: Collection[str] = ()) -> Heading | 
     # What follows the names is heading too, unless it may be a row whose time is unreadable.
     while last + 1 < first and not _may_be_data(rows[last + 1][1], rows[first][1], clock, known):
         last += 1
+    short = len(rows[best][1]) == width - 1 and terms.is_about_time(rows[best][1][0])
+    if short and clock == 1 and _are_numbered(rows[first : first + 5]):
+        rows[best][1].insert(0, "")  # as R writes a table, with no heading over the rows' numbers
     return _heading(rows[: last + 1], best, units)
+
+
+def _are_numbered(rows: Sequence[Row]) -> bool:
+    numbers = [
+        int(cells[0]) for _, cells in rows if re.fullmatch(r"[0-9]{1,9}", cells[0]) and cells[-1]
+    ]
+    return len(numbers) == 5 and all(b - a == 1 for a, b in pairwise(numbers))
 
 
 def _kinds(rows: Sequence[Row]) -> list[str]:
@@ -247,6 +261,7 @@ def _choose(
             not any("n" in row for row in kinds[position + 1 : wordy[-1]]),
             len(set(filter(None, _over(cells, data[1:] or data)))),
             position in timed,
+            corner in titles,
             labelled,
             not any(cells[width:]),
             not prose,
@@ -258,7 +273,7 @@ def _choose(
     best = max(wordy, key=merit)
     below = [p for p in sorted(units) if p > best]
     labelled = [p for p in sorted(units) if p < best and "unit" in term(rows[p][1][0])]
-    nearest = [p for p in units if p == best - 1]
+    nearest = [p for p in units if p == best - 1 and term(rows[p][1][0]) not in terms.ZONE]
     return best, next(iter([*below, *labelled[-1:], *nearest]), None)
 
 
@@ -276,11 +291,12 @@ def _heading(rows: Sequence[Row], best: int, units: int | None) -> Heading:
     if best:
         names = _qualified(names, rows[best - 1][1])
     texts = [] if units is None else rows[units][1]
+    cornered = bool(names[0])
     for _, cells in rows[best + 1 :]:  # the time's name may stand lower than the others
-        sparse = "" in cells and term(cells[0]) in terms.TIME and not names[0]
+        sparse = "" in cells and term(cells[0]) in terms.TIME
         for column, cell in enumerate(cells[: len(names)]):
             if (not names[column] and terms.is_about_time(cell)) or (
-                sparse and term(cell) in _CALENDAR
+                sparse and term(cell) in _CALENDAR and not (cornered and names[column])
             ):
                 names[column] = cell
     remarks = [row for p, row in enumerate(rows) if p not in (best, units)]

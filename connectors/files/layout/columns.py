@@ -102,7 +102,7 @@ class Columns:
     def identifies(self, column: int) -> bool:
         """Whether it is the number of a station or a device."""
         name = term(self.sheet.names[column])
-        numbered = name.endswith(("id", "no", "nr", "number", "code")) or name == "station"
+        numbered = name.endswith(("id", "no", "nr", "number", "code")) or name in ("station", "stn")
         return numbered and terms.is_device(name) and self.is_whole(column)
 
     def is_label(self, column: int) -> bool:

@@ -13,13 +13,15 @@ from connectors.files.layout.long import find_long
 from connectors.files.sheet import Batch, Sheet
 from connectors.files.terms import known_names, term
 from connectors.files.times.column import TimeColumn
-from connectors.files.times.ranking import best_time, is_coarse
+from connectors.files.times.ranking import best_time, first_times, is_coarse
 from monitor.core.samples import fold
 from monitor.plant import Plant
 
 _PART = re.compile(r"(.+?)[\s._:/-]+[\[(]?([^\W_]+)[\])]?")
 _BRACKETED = re.compile(r"(.+?)\s*[\[(]([^\[\]()]{1,20})[\])]")
-_OTHER_TIME = re.compile(r"end|stop|ende|fin|to|until|bis|max|min|tmx|tmn|peak|utc|gmt|local")
+_OTHER_TIME = re.compile(
+    r"end|stop|ende|fin|to|until|bis|max|min|tmx|tmn|peak|utc|gmt|local|last|next|calib\w*"
+)
 
 
 def find_layout(
@@ -37,14 +39,11 @@ def find_layout(
 
 def _wide(table: Columns, free: list[int]) -> Layout:
     layout, names, known = Layout(), table.sheet.names, table.known
-    stems = {stem for column in free for stem in _stems(names[column])}
-    flags = []
-    for column in free:
+    flags = _qualities(table, free)
+    for column in sorted(set(free) - set(flags)):
         title = names[column] or f"column_{column + 1}"
         wanted = _matches(title, known)
-        if fold(title) not in known and _is_quality(table, column, stems):
-            flags.append(column)
-        elif not wanted and (why := _no_tag(table, column)):
+        if not wanted and (why := _no_tag(table, column)):
             if names[column] or table.kinds[column].numbers:
                 layout.left_out[title] = why
         else:
@@ -87,6 +86,24 @@ def _stems(name: str) -> set[str]:
     return {term(name), "".join(parts[:-1]) if parts and parts[-1] in terms.VALUE else term(name)}
 
 
+def _qualities(table: Columns, free: list[int]) -> list[int]:
+    names, known, cells = table.sheet.names, table.known, table.head.columns
+    stems = {stem for column in free for stem in _stems(names[column])}
+    flags = [c for c in free if fold(names[c]) not in known and _is_quality(table, c, stems)]
+    # A status that has always been 0 is a quality where its neighbours are.
+    words = {word for stem, word in (quality.split_name(names[c]) for c in flags) if stem}
+    for column in set(free) - set(flags) if words else ():
+        stem, word = quality.split_name(names[column])
+        alike = word in words and stem in stems and fold(names[column]) not in known
+        if alike and table.kinds[column].numbers and not first_numbers(cells[column]).any():
+            flags.append(column)
+    # Under any heading, where Good or Bad stands after one column of numbers after another.
+    after = [c for c in free if c and table.kinds[c - 1].is_numeric and not table.kinds[c].numbers]
+    after = [c for c in after if fold(names[c]) not in known]
+    after = [c for c in after if quality.shows_quality(cells[c], titled=False)]
+    return sorted({*flags, *(after if len(after) > 1 else ())})
+
+
 def _is_quality(table: Columns, column: int, stems: set[str]) -> bool:
     names, cells = table.sheet.names, table.head.columns[column]
     stem, word = quality.split_name(names[column])
@@ -94,10 +111,10 @@ def _is_quality(table: Columns, column: int, stems: set[str]) -> bool:
         return False
     if quality.shows_quality(cells, titled=word not in terms.STATUS):
         return True
-    if not table.kinds[column].is_numeric:  # marks that stand only beside what is bad
-        return bool(
-            stem in stems - {""} and word not in terms.STATUS and blanks(cells).mean() > 0.5
-        )
+    if not table.kinds[column].is_numeric:  # other words, or marks only beside what is bad
+        marks = word in ("flag", "sts") and blanks(cells).mean() > 0.5
+        owned = stem in stems - {""} or (marks and stem.isdecimal())
+        return bool(owned and (word not in terms.STATUS or marks))
     # "Product quality" is a tag, unless there is a tag "Product".
     owned = stem in stems if stem else names.count(names[column]) > 1
     certain = word in terms.CONFIDENCE and np.median(first_numbers(cells)) == 100
@@ -134,6 +151,9 @@ def _owners(series: Sequence[Series], times: list[TimeColumn], table: Columns) -
         owned[time].append(one.name)
     # The times of pairs have one name, but for a number, a letter or their tag's name.
     rests = [_rest(time.name, names) for time, names in owned.items()]
+    read = [first_times(time, table.head) for time in list(owned)[:20]]
+    if len({len(times) > 3 and not np.ptp(times) for times in read}) > 1:  # one stands still
+        return []
     if len({"".join(rest) for rest in rests}) == 1:
         return owners
     if any(_OTHER_TIME.fullmatch(word) for rest in rests for word in rest):
@@ -173,5 +193,7 @@ def _attach_qualities(layout: Layout, flags: list[int], table: Columns) -> None:
             owners = layout.series
         for series in owners:
             series.quality = column
-        if not owners:
+        if owners:
+            quality.refuse_unknown_words(table.sheet, table.head, column)
+        else:
             layout.left_out[names[column]] = "it holds quality flags of no tag"

@@ -48,7 +48,8 @@ class _Long:
         self._values = named(names, terms.VALUE)
         self._values += [c for c in free if _TYPED.fullmatch(term(names[c]))]
         self._tags = [c for c in named(names, terms.TAG) if c not in self._values]
-        self._qualities = [c for c in named(names, terms.QUALITY) if self._is_quality(c)]
+        words = [word if not stem else "" for stem, word in map(quality.split_name, names)]
+        self._qualities = [c for c in named(words, terms.QUALITY) if self._is_quality(c, words[c])]
         other = {*self._values, *self._tags, *self._units, *self._qualities}
         if len(free) < 12:  # under a heading that is not known, or none
             self._qualities += [c for c in free if c not in other and self._are_flags(c)]
@@ -59,10 +60,13 @@ class _Long:
         self._texts = [c for c in free if kinds[c].words and c not in other]
         self._tags.sort(key=lambda column: column not in self._texts)
 
-    def _is_quality(self, column: int) -> bool:
-        word, cells = term(self._names[column]), self._cells[column]
-        if word not in terms.STATUS or quality.shows_quality(cells, titled=True):
+    def _is_quality(self, column: int, word: str) -> bool:
+        cells = self._cells[column]
+        if quality.shows_quality(cells, titled=True):
             return True
+        if word not in terms.STATUS:  # beside other readings, it may be a yield or a count of parts
+            numbers = self._table.kinds[column].is_numeric and not self._values
+            return not numbers or quality.may_be_quality(cells, word)
         if self._table.kinds[column].is_numeric:
             few = len(distinct(cells)[0]) < 12 and self._table.is_whole(column)
             return few and word in ("status", "flag", "q")
@@ -88,14 +92,16 @@ class _Long:
             return None
         numbered = [c for c in self._free if c in tags or terms.is_device(self._names[c])]
         others = [c for c in (*self._texts, *numbered, *self._units) if c not in values]
-        if not others:
-            return None
         time = best_time(self._times, self._table.head, self._table.wanted_time)
         keys = [c for c in dict.fromkeys(others) if self._separates(c, time)]
+        if not keys and not (tags and values):
+            keys = [c for c in numeric[:1] if self._tells_apart(c, time) and self._jumps(c, time)]
+        if not (others or keys):
+            return None
         numeric = [column for column in numeric if column not in keys]
         if not values and (len(numeric) == 1 or not self._table.sheet.named):
             values = numeric[:1]
-        if not tags:
+        if not tags and any(c in others for c in keys):
             tags = sorted(keys, key=lambda column: terms.is_device(self._names[column]))
         if tags and values:
             # A wide table may have a column "id" or "name" and a tag "V".
@@ -124,7 +130,7 @@ class _Long:
             column not in self._texts and not table.is_whole(column)
         ):
             return False
-        times = first_times(time, table.head, len(codes), whole=True)
+        times = self._times_of(time)
         order = np.argsort(times, kind="stable")
         changes, steps = np.diff(codes[order]) != 0, np.diff(times[order])
         fewer = len(codes) - np.bincount(codes).max()
@@ -136,21 +142,39 @@ class _Long:
         restarts = np.diff(times).min() < 0 < np.diff(times).max()
         if terms.is_key(name) or restarts:
             return True
-        # They take turns. A state that flickers does too, but the values do not jump with it.
-        for values in (to_numbers(self._cells[c], "point")[0] for c in self._numeric[:1]):
-            own = values[order][np.argsort(codes[order], kind="stable")]
-            jumps = [np.abs(np.diff(run[np.isfinite(run)])) for run in (own, values[order])]
+        return self._jumps(column, time)
+
+    def _times_of(self, time: TimeColumn) -> Ints:
+        return first_times(time, self._table.head, len(self._table.head.lines), whole=True)
+
+    def _jumps(self, column: int, time: TimeColumn) -> bool:
+        """Whether the values jump as its cells take turns, which a state does not make them."""
+        order = np.argsort(self._times_of(time), kind="stable")
+        for other in [c for c in self._numeric if c != column][:1]:
+            values = to_numbers(self._cells[other], "point")[0][order]
+            own = values[np.argsort(self._codes(column)[order], kind="stable")]
+            jumps = [np.abs(np.diff(run[np.isfinite(run)])) for run in (own, values)]
             return len(jumps[0]) > 0 and bool(3 * np.median(jumps[0]) < np.median(jumps[1]))
         return False
 
-    def _keys(self, taken: list[int]) -> list[int]:
+    def _tells_apart(self, column: int, time: TimeColumn) -> bool:
+        """Whether a few numbers, such as depths, tell apart many rows that are otherwise alike."""
+        codes, known = self._codes(column), fold(self._names[column]) in self._table.known
+        if known or 4 * (codes.max() + 1) > len(codes) or not self._repeat(time):
+            return False
+        alike = [self._times_of(time), *map(self._codes, self._texts[:8])]
+        before, after = (len(np.unique(c, axis=1).T) for c in (alike, [*alike, codes]))
+        return before < 0.8 * after and after > 0.95 * len(codes)
+
+    def _keys(self, taken: list[int], time: TimeColumn) -> list[int]:
         """Return every column that could tell series apart. Only the whole file shows which do."""
         found = []
         for column in (c for c in self._free if c not in (*taken, *self._qualities)):
             numbers = first_numbers(self._cells[column]) if column not in self._texts else None
             many = len(distinct(self._cells[column])[0]) > max(len(self._cells[column]) / 2, 3)
             device = terms.is_device(self._names[column]) or column in self._units
-            if (device or not many) and (numbers is None or not (numbers % 1).any()):
+            whole = numbers is None or not (numbers % 1).any()
+            if (device or not many) and (whole or self._tells_apart(column, time)):
                 found.append(column)
         return sorted(found, key=lambda column: column not in self._texts)
 
@@ -162,7 +186,7 @@ class _Long:
 
     def _by_tag(self, time: TimeColumn, tag: int, values: list[int]) -> Layout:
         spares = [c for c in dict.fromkeys(values[1:]) if _TYPED.fullmatch(term(self._names[c]))]
-        series = self._series("", values[0], time, self._keys([tag, *values]))
+        series = self._series("", values[0], time, self._keys([tag, *values], time))
         series.tag, series.units = tag, next(iter(self._units), None)
         series.spares = [column for column in spares if column != values[0]]
         unread = [c for c in self._numeric if c not in (values[0], *spares) and self._names[c]]
@@ -171,7 +195,9 @@ class _Long:
 
     def _by_device(self, time: TimeColumn, keys: list[int], numeric: list[int]) -> Layout | None:
         """Read a row for each device and time, with a column for each of its readings."""
-        keys = list(dict.fromkeys([*keys, *(c for c in self._keys(numeric) if c in self._texts)]))
+        keys = list(
+            dict.fromkeys([*keys, *(c for c in self._keys(numeric, time) if c in self._texts)])
+        )
         flags = {quality.split_name(self._names[c])[0]: c for c in self._free if self._is_flag(c)}
         keys = [column for column in keys if column not in flags.values()]
         layout = Layout()

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -21,33 +22,53 @@ from connectors.readings.values import (
 from monitor.core.arrays import Bools, Floats
 from monitor.core.errors import InputError
 
-_EVERYDAY = ("true", "false", "yes", "normal", "ja", "oui", "wahr", "vrai", "io", "正常")
+_EVERYDAY = (
+    *("true", "false", "yes", "normal", "ja", "oui", "wahr", "vrai", "io", "正常"),
+    *("pass", "passed", "fail", "failed", "nok"),  # as of a product's test
+)
+_WORDED = re.compile(
+    r"(?:data|daten|opc(?:da|ua)?|value|tag)?(.+?)"
+    r"(?:s?code|flag|status|state|delamesure|deldato|dato)?"
+)
+_ALARM = re.compile(r"(hi(gh)?|lo(w)?){1,2}(alarm|limit)?|hh|ll|(in)?alarm|warn(ing)?")
 
 
 def codes_of(column: pa.Array, name: str = "") -> Floats:
     """Return each flag's number; for a word, infinity if it means good and -1 if not."""
     texts, codes = distinct(column)
-    if name and split_name(name)[1] in terms.DOUBT:
+    word = split_name(name)[1]
+    if word in terms.DOUBT:
         return np.array([-1 if parse_value(text) else np.inf for text in texts])[codes]
+    if word in terms.STATUS:  # a value in alarm is a true one
+        texts = ["" if _ALARM.fullmatch(term(text)) else text for text in texts]
     return np.array([quality_code(text.replace(",", ".")) for text in texts])[codes]
 
 
+@lru_cache(maxsize=4096)
 def split_name(name: str) -> tuple[str, str]:
     """Return what a heading is the quality of, if it says, and its word for quality, if any.
 
     >>> split_name("FI101 (Quality)"), split_name("Qualité FT1"), split_name("Flow")
     (('fi101', 'quality'), ('ft1', 'qualite'), ('', ''))
     """
-    if term(name) in terms.QUALITY:
-        return "", term(name)
+    if word := _word(term(name)):
+        return "", word
     bare = terms.words(re.sub(r"\([^()]*\)|\[[^\[\]]*\]", "", name))
     for parts in (bare, terms.words(re.sub(r"(?<=\d)(?=[A-Z][a-z])", " ", name))):
-        for cut in (2, 1):
-            if len(parts) > cut and "".join(parts[-cut:]) in terms.QUALITY:
-                return "".join(parts[:-cut]), "".join(parts[-cut:])
-            if len(parts) > cut and "".join(parts[:cut]) in terms.QUALITY:
-                return "".join(parts[cut:]), "".join(parts[:cut])
+        for cut in range(min(len(parts) - 1, 4), 0, -1):
+            if word := _word("".join(parts[-cut:])):
+                return "".join(parts[:-cut]), word
+            if word := _word("".join(parts[:cut])):
+                return "".join(parts[cut:]), word
     return "", ""
+
+
+def _word(text: str) -> str:
+    """Return the word for quality in a term such as datenqualitat or qualitystatus."""
+    if text in terms.QUALITY:
+        return text
+    found = _WORDED.fullmatch(text)
+    return found[1] if found and found[1] in terms.QUALITY and len(found[1]) > 1 else ""
 
 
 def shows_quality(column: pa.Array, *, titled: bool) -> bool:
@@ -75,7 +96,11 @@ def refuse_unknown_words(sheet: Sheet, head: Batch, column: int) -> None:
     """Refuse flags of which none is known to be good, as every value would go missing."""
     cells = head.columns[column]
     unknown = [text for text in first_texts(cells) if not is_bad_word(text)]
-    if unknown and (codes_of(cells) == -1).all() and quality_code(unknown[0]) == -1:
+    if (
+        unknown
+        and (codes_of(cells, sheet.names[column]) == -1).all()
+        and quality_code(unknown[0]) == -1
+    ):
         row = [cell.strip() for cell in cells.to_pylist()].index(unknown[0])
         raise InputError(
             f"{sheet.place(head.lines[row])}: It is not known whether the quality "
@@ -100,7 +125,7 @@ class Qualities:
         word, good = split_name(name)[1], self._given
         if good is None and word in terms.CONFIDENCE:
             return np.asarray(codes <= (0.5 if max(self._seen, default=0) <= 1 else 50))
-        opc_da = any(192 <= code < 256 for code in self._seen)
+        opc_da = any(code == 128 or 192 <= code < 256 for code in self._seen)
         if good is None and self._seen and not opc_da and not word.startswith(("valid", "gult")):
             usual = self._seen.most_common(1)[0][0]
             good = [usual] if usual in (0, 1, 3) else None

@@ -1,7 +1,7 @@
 """The columns among which a time is looked for."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from connectors.files import terms
 from connectors.files.cells import CellKinds, first_numbers
@@ -24,10 +24,15 @@ class Candidates:
     head: Batch
     kinds: list[CellKinds]
     free: dict[int, None]
+    meanings: dict[int, str] = field(default_factory=dict)
+    """The parts of a calendar that columns hold, where their headings do not plainly say so."""
 
     @property
     def names(self) -> list[str]:
         return self.sheet.names
+
+    def meaning(self, column: int) -> str:
+        return self.meanings.get(column) or term(self.names[column])
 
     def numbers(self, column: int) -> Floats:
         return first_numbers(self.head.columns[column])
@@ -35,15 +40,14 @@ class Candidates:
     def part(self, part: str, among: Collection[int] | None = None) -> int | None:
         """Return a free column that is named as this part of a time, and holds such numbers."""
         for column in self.free if among is None else among:
-            if column not in self.free or term(self.names[column]) not in terms.CALENDAR[part]:
-                continue
-            if part == "month":
-                numbers = months_of(self.head.columns[column][:FIRST_ROWS])
-                fits = (numbers <= 12).mean() > 0.8
-            else:
-                numbers = self.numbers(column)
-                whole = part in ("day", "hour", "second", "ms") or not (numbers % 1).any()
-                fits = len(numbers) and whole and 0 <= numbers.min() <= numbers.max() <= _MOST[part]
-            if fits:
+            named = column in self.free and self.meaning(column) in terms.CALENDAR[part]
+            if named and self.fits(column, part):
                 return column
         return None
+
+    def fits(self, column: int, part: str) -> bool:
+        if part == "month":
+            return bool((months_of(self.head.columns[column][:FIRST_ROWS]) <= 12).mean() > 0.8)
+        numbers = self.numbers(column)
+        whole = part in ("day", "hour", "second", "ms") or not (numbers % 1).any()
+        return bool(len(numbers) and whole and 0 <= numbers.min() <= numbers.max() <= _MOST[part])

@@ -65,7 +65,7 @@ class TimeColumn:
     parts: dict[str, int] = field(default_factory=dict)
     """Further columns by what they hold: month, day, a form of the clock, half, elapsed, zone."""
     unit: float = 1.0
-    """The seconds in one of what is elapsed, or between rows."""
+    """The seconds in one of what is elapsed, or between rows. 60 for a clock with no hours."""
     start: str = ""
     zone: str | int | None = None
     """As the file states it: a name, or an offset."""
@@ -134,6 +134,8 @@ class TimeColumn:
     ) -> tuple[Ints, Bools]:
         start, local = parse_time(self.start, order) or (UNTIMED_START, False)
         if self.style == "clock":
+            if self.unit == 60:
+                column = pc.replace_substring_regex(column, r"^\s*(\d+:[\d.,]+\s*)$", r"0:\1")
             clock, offsets = times_of_day(column, "clock", decimal)
             zoned = offsets != NO_TIME
             times = _plus(self._over_midnight(clock), start - np.where(zoned, offsets, 0))

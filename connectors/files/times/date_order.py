@@ -9,9 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from connectors.files import terms
 from connectors.files.cells import distinct, is_text
 from connectors.files.sheet import Batch, Sheet
-from connectors.files.times.column import NO_TIME, TimeColumn
+from connectors.files.times.column import NO_TIME, TimeColumn, months_of
 from connectors.files.times.statements import stated_orders, stated_times
 from connectors.readings.timestamps import DAY, ORDERS, parse_date, split_time, weekdays
 from monitor.core.arrays import Ints
@@ -97,6 +98,10 @@ class AmbiguousDates:
                 second = _read(other, self._head, "dmy")
                 yield [o for o in ORDERS if (np.abs(read[o] - second) < 1.5 * DAY).mean() > 0.5]
             yield from self._by_weekday(read)
+            for column in terms.named(self._sheet.names, terms.CALENDAR["month"])[:1]:
+                months = months_of(self._head.columns[column]) - 1
+                own = {o: t.astype("M8[ns]").astype("M8[M]").astype(int) for o, t in read.items()}
+                yield [order for order in ORDERS if (own[order] % 12 == months).all()]
         yield [order for order, count in self._midnights.items() if count]
         yield stated_orders(self._sheet.above)
         days = {order: {parse_date(text, order) or 0 for text in dates} for order in ORDERS}

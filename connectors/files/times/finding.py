@@ -35,6 +35,7 @@ _CLOCK_LIKE = re.compile(
     r"\d:\d\d|(?<![\w.-])\d{1,4}([-/.年]) ?\w{1,9}(\1|月) ?\d{1,4}(?![\d.-])|"
     r"^(19|20)\d\d[-/](0\d|1[0-2])$|\d[-/.]\d+[ T_]+\d+\D\d\d"
 )
+_ZONE_LIKE = re.compile(r"(?i:utc|gmt)|[(\[](?!LST|LDT)[A-Z]{1,3}[SD]T[)\]]")
 
 
 def find_times(
@@ -67,7 +68,10 @@ def _find(table: Candidates, chosen: Collection[int]) -> list[TimeColumn]:
     found = calendar_time(table)
     for column, name in enumerate(table.names):
         if style := style_of(table, column, sure=column in chosen):
-            unit = seconds_in_unit(table.sheet.title(column)) or 1.0
+            title = table.sheet.title(column)
+            unit = seconds_in_unit(title) or 1.0
+            if style == "clock":
+                unit = 60 if re.search(r"(?<![:\w])m(m|in):s", title.lower()) else 1
             found.append(TimeColumn(name, column, style, unit=unit, late=table.sheet.late))
     dated = [time for time in found if not time.relative]
     for time in dated:
@@ -89,9 +93,10 @@ def _refuse_unread(table: Candidates, times: list[TimeColumn]) -> None:
     calendar = [table.part(part) for part in ("year", "month", "day", "hour", "minute")]
     parts = [column for column in calendar if column is not None]
     days = {time.column for time in times if term(time.name) in terms.TIME and not time.relative}
-    beside = [t.column for t in times if t.style == "elapsed" and t.column - 1 in days]
-    for column in beside:
-        if term(table.names[column]) in terms.CLOCK:
+    for column in (time.column for time in times if time.style == "elapsed"):
+        name = term(table.names[column])
+        dated = name in ("date", "datum", "fecha") and table.numbers(column).min() > 10_000
+        if dated or (column - 1 in days and name in terms.CLOCK):
             _refuse(table, column)
     for column in (c for c in table.free if all(c not in time.columns for time in times)):
         name, kinds = term(table.names[column]), table.kinds[column]
@@ -134,7 +139,7 @@ def _add_statements(time: TimeColumn, sheet: Sheet, head: Batch, plant: Plant) -
     titles = (parse_zone(sheet.title(column)) for column in time.columns[:3])
     above, doubt = stated_zone(sheet.remarks)
     time.zone = next((zone for zone in (time.zone, *titles, above) if zone is not None), None)
-    if re.search("utc|gmt", time.name.lower()) and sheet.above:
+    if _ZONE_LIKE.search(time.name) and sheet.above:
         doubt = sheet.above[-1][0], [time.name]
     unsure = time.zone is None and "timezone" not in plant.table()
     local = (replace(time).read(head[:FIRST_ROWS], order, "point")[1].any() for order in ORDERS)

@@ -24,8 +24,17 @@ from connectors.readings.timestamps import (
 )
 from monitor.core.times import SECOND
 
+_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_FIRST_COLUMNS = 8
+_OFFSET = re.compile(r"(UTC|GMT) ?[+-][\d:]+|[+-]\d\d:\d\d")
+
 
 def calendar_time(table: Candidates) -> list[TimeColumn]:
+    if table.part("year") is None or table.part("day") is None:
+        for column in list(table.free)[:_FIRST_COLUMNS]:
+            years = table.numbers(column)
+            if len(years) > 2 and 1970 <= years.min() <= years.max() <= 2100:
+                table.meanings |= _by_place(table, column) or _by_affix(table, column)
     year, month, day = map(table.part, ("year", "month", "day"))
     if year is None or day is None:
         return []
@@ -33,6 +42,44 @@ def calendar_time(table: Candidates) -> list[TimeColumn]:
     for column in (year, *parts.values()):
         del table.free[column]
     return [TimeColumn(table.names[year], year, "year", parts)]
+
+
+def _by_affix(table: Candidates, year: int) -> dict[int, str]:
+    """Read the headings that share a year's other words, as obs_year and obs_day do."""
+    own = set(terms.words(table.names[year]))
+    affix = own - set(terms.CALENDAR["year"])
+    headings = {column: terms.words(table.names[column]) for column in table.free}
+    return {
+        column: "".join(word for word in words if word not in affix)
+        for column, words in headings.items()
+        if affix != own and affix < set(words)
+    }
+
+
+def _by_place(table: Candidates, year: int) -> dict[int, str]:
+    """Know a calendar under any headings: its columns, in their order, count steadily on."""
+    for way in (1, -1):
+        last = max(year, year + 2 * way)
+        columns = [year, year + way, year + 2 * way, last + 1, last + 2, last + 3]
+        found: dict[int, str] = {}
+        count = np.zeros(len(table.numbers(year)))
+        for column, part in zip(columns, _CALENDAR, strict=True):
+            if column not in table.free or not table.fits(column, part):
+                break
+            numbers = table.numbers(column)
+            if len(numbers) != len(count) or (numbers % 1).any():
+                break
+            steps = np.diff(count)
+            if len(found) > 2 and steps.all() and numbers.any():  # it is finer than need be
+                break
+            found[column], count = part, 100 * count + numbers
+        steps = np.diff(count)
+        clock = len(found) == 3 and last + 1 in table.free and table.kinds[last + 1].is_time
+        dated = any(style_of(table, c, sure=False) == "text" for c in table.free)
+        steady = max((steps > 0).mean(), (steps < 0).mean()) > 0.9
+        if len(found) > 2 and not dated and (steady or clock):
+            return found
+    return {}
 
 
 def join_parts(table: Candidates, time: TimeColumn, elapsed: list[TimeColumn]) -> None:
@@ -85,9 +132,12 @@ def _is_half(table: Candidates, column: int) -> bool:
 
 
 def _join_zone(table: Candidates, time: TimeColumn) -> None:
-    for column in terms.named(table.names, terms.ZONE):
+    titled = terms.named(table.names, terms.ZONE)
+    for column in (max(time.columns) + 1, *titled):
         if column in table.free:
             texts = first_texts(table.head.columns[column])
+            if column not in titled and not all(map(_OFFSET.fullmatch, texts)):
+                continue
             zones = {parse_zone(text, sure=True) for text in texts}
             if zones and all(isinstance(zone, int) for zone in zones):
                 time.parts["zone"] = column
@@ -101,7 +151,7 @@ def _clock_of(table: Candidates, day: TimeColumn, *, repeats: bool) -> tuple[str
     for column in (last + step for step in (1, -1, 2, -2, 3, -3, 4, 5, 6, 7)):
         if column not in table.free:
             continue
-        name, near = term(table.names[column]), column in (last + 1, min(day.columns) - 1)
+        name, near = table.meaning(column), column in (last + 1, min(day.columns) - 1)
         titled = name in terms.CLOCK or (near and terms.is_about_time(table.names[column]))
         plain = term(day.name) in terms.TIME or day.style == "year"
         if not table.kinds[column].is_numeric:
@@ -111,7 +161,23 @@ def _clock_of(table: Candidates, day: TimeColumn, *, repeats: bool) -> tuple[str
         hours = name in terms.CLOCK or (repeats and name in terms.CALENDAR["hour"])
         if (near or plain) and hours and (form := _clock_form(table, column)):
             return form, column
+        form = _clock_form(table, column) if repeats and column == last + 1 else ""
+        if form and _keeps_step(table, day, form, column, titled=titled):
+            return form, column
     return "", None
+
+
+def _keeps_step(
+    table: Candidates, day: TimeColumn, form: str, column: int, *, titled: bool
+) -> bool:
+    """Whether numbers under an unknown heading give a date's rows even steps, as a clock does."""
+    times = first_times(replace(day, parts={**day.parts, form: column}), table.head)
+    steps, days = np.diff(times), np.diff(times // DAY) != 0
+    if len(steps) < 3 or not (usual := np.median(steps)):
+        return False
+    # A row counter has even steps too, but not through midnight.
+    shown = titled or form == "hh.mm" or (steps[days] == usual).any()
+    return bool(shown and (steps == usual).mean() > 0.8)
 
 
 def _clock_form(table: Candidates, column: int) -> str:

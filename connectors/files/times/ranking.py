@@ -20,6 +20,11 @@ from monitor.core.arrays import Ints
 from monitor.core.samples import fold
 
 FIRST_ROWS = 500
+_LATER = {
+    *("end", "ende", "stop", "fin", "bis", "server", "received", "uploaded", "inserted"),
+    *("updated", "modified", "exported", "max", "min", "peak"),
+}
+"""Words for a time other than that of the measurement, or its start."""
 
 
 def first_times(
@@ -47,6 +52,11 @@ def is_coarse(time: TimeColumn, head: Batch) -> bool:
     return different == 1 < len(times) and term(time.name) not in terms.TIME
 
 
+def _is_utc(time: TimeColumn) -> bool:
+    words = terms.words(time.name)
+    return bool({"utc", "gmt"} & {*words}) or "utc" in term(time.name)
+
+
 def best_time(times: Sequence[TimeColumn], head: Batch, wanted: str | None = None) -> TimeColumn:
     def rank(time: TimeColumn) -> tuple[bool, ...]:
         read = first_times(time, head)
@@ -56,9 +66,10 @@ def best_time(times: Sequence[TimeColumn], head: Batch, wanted: str | None = Non
             is_coarse(time, head),
             time.relative,
             2 * len(read) < min(len(head.lines), FIRST_ROWS),
-            term(time.name) not in (*terms.TIME, "") or "server" in term(time.name),
+            bool({*terms.words(time.name)} & _LATER),
+            term(time.name) not in (*terms.TIME, "") and not _is_utc(time),
             bool(min((steps < 0).sum(), (steps > 0).sum()) > len(steps) / 4),
-            "utc" not in time.name.lower(),
+            not _is_utc(time),
         )
 
     return min(times[:20], key=rank) if len(times) > 1 else times[0]

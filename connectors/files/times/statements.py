@@ -10,10 +10,10 @@ from connectors.files.sheet import Row
 from connectors.files.times.zones import parse_zone
 from connectors.readings.timestamps import is_time, split_time
 from monitor.core.errors import InputError
-from monitor.core.times import parse_duration
+from monitor.core.times import iso, parse_duration
 from monitor.plant.inputs import DateOrder
 
-_TIME_LIKE = re.compile(r"\d:\d\d|\d[-/.]\w+[-/.] ?\d|\b(?:19|20)\d\d(?!\d)")
+_TIME_LIKE = re.compile(r"\d:\d\d|\d[-/.]\w+[-/.] ?\d|\b(?:19|20)\d\d(?!\d)|\d{8}")
 _START = re.compile(
     r"start|begin|first|from|debut|inicio|inizio|anfang|alku|начал|开始|開始|시작|^t0"
 )
@@ -23,7 +23,7 @@ _NOT_START = re.compile(
 )
 _INTERVAL = re.compile(
     r"\W*(?:(?:sampl\w*|scan|log\w*|record\w*|storage|time)[ _]?(?:interval|period|rate|step|"
-    r"frequency)|interval[a-z]*|delta[ _]?[xt]|dt|increment|abtast\w+|messintervall)"
+    r"frequency)|sampling|[a-z]*interval[a-z]*|delta[ _]?[xt]|dt|increment|abtast\w+)"
     r"\W*?(?:[(\[](\w+)[)\]])?[\s:=]+(\d[\d.,:]*(?:e[+-]?\d+)?) ?([a-z/]*)"
 )
 _ZONE = re.compile(
@@ -32,6 +32,7 @@ _ZONE = re.compile(
     r"^\W*tz\b|\btime(?:stamp)?s (?:are|in)\b|^\W*time (?:base|reference|standard)",
     re.IGNORECASE,
 )
+_PLAIN_ZONE = re.compile(r"(UTC|GMT) ?[+-] ?\d|(Standard|Daylight) Time|:\d\d ?[+-]\d\d:\d\d$")
 _FORMATS: dict[DateOrder, str] = {
     "dmy": r"(dd?|tt|jj|gg|дд)[-/.](m{1,3}|мм)[-/.][yjaг]{2}",
     "mdy": r"mm?[-/.](dd?|tt|jj)[-/.][yja]{2}",
@@ -60,6 +61,8 @@ def _times_in(text: str, line: int) -> Iterator[Stated]:
     key: list[str] = []
     at = 0
     while at < len(pieces):
+        if re.fullmatch(r"1\d{9}(\.\d+)?", pieces[at]) and _START.search(" ".join(key)):
+            pieces[at] = iso(round(float(pieces[at]) * 1000) * 10**6)
         spans = (" ".join(pieces[at:end]) for end in range(min(at + 7, len(pieces)), at, -1))
         found = next(filter(is_time, (span.rstrip(",;") for span in spans)), "")
         if found and (parts := split_time(found)):
@@ -130,6 +133,12 @@ def stated_zone(rows: Sequence[Row]) -> tuple[str | int | None, Row | None]:
                 return zone, None
         if sure and rest and not re.search("local|lokal|none|n/a", rest.lower()):
             doubt = line, [rest]
+    # Under any other words, unless it is that of another time, such as the export's.
+    others = {one.line for one in stated_times(rows) if not _START.search(one.key)}
+    for line, cells in () if doubt else rows:
+        text = " ".join(cells).strip()[:200]
+        if line not in others and _PLAIN_ZONE.search(text) and not re.search("(?i)local", text):
+            return parse_zone(re.sub(r"(?<=:\d\d)(?=[+-])", " ", text)), None
     return None, doubt
 
 

@@ -91,7 +91,7 @@ def _number_style(table: Candidates, column: int, *, sure: bool) -> str:
         stated = column < 2 and bool(stated_start(stated_times(table.sheet.remarks)))
         after = column > 0 and table.kinds[column - 1].is_time and name.startswith("offset")
         named = table.names[column] == "t" or (column == 0 and name in ("temps", "tid", "ora"))
-        likely = named or ((counts or likely) and (first or stated))
+        likely = named or (first and stated) or ((counts or likely) and (first or stated))
         return style if after or (steady and likely) else ""
     if likely:
         exact = style in ("epoch", "digits") or (steady and bool((numbers % 1).any()))

@@ -15,14 +15,15 @@ _QUARTER = 900 * SECOND  # clocks change only at a quarter of an hour
 # As Windows and people call them. Windows says "Standard Time" of a zone that has summer time too.
 _REGIONS = {
     r"\be(astern)? ?(standard |daylight )?time|\best ?/ ?edt|^et$|^eastern$": "America/New_York",
-    r"^\W*(utc\S* )?central (standard |daylight )?time|\bcst ?/ ?cdt": "America/Chicago",
-    r"^\W*(utc\S* )?mountain (standard |daylight )?time|\bmst ?/ ?mdt": "America/Denver",
+    r"(^|\) |\b(are|in) )central (standard |daylight )?time|\bcst ?/ ?cdt": "America/Chicago",
+    r"(^|\) |\b(are|in) )mountain (standard |daylight )?time|\bmst ?/ ?mdt": "America/Denver",
     r"\bpacific (standard |daylight )?time|\bpst ?/ ?pdt": "America/Los_Angeles",
     r"(w\.|central) europe|romance|mitteleurop|\bcet ?/ ?cest|\bmez ?/ ?mesz": "Europe/Berlin",
     r"\bgmt (standard|daylight) time|\bgmt ?/ ?bst": "Europe/London",
     r"\baus eastern|\baest ?/ ?aedt": "Australia/Sydney",
     r"\bchina standard|beijing|北京": "Asia/Shanghai",
     r"\bindia standard": "Asia/Kolkata",
+    r"\b(tokyo|japan) standard": "Asia/Tokyo",
 }
 _OFFSET = r"([+-]) ?(\d\d?)(?::?([0-5]\d)|[.,](\d+))?(?!\d)"
 
@@ -52,7 +53,7 @@ def parse_zone(text: str, *, sure: bool = False) -> str | int | None:
     for pattern, name in reversed(_REGIONS.items()):
         if re.search(pattern, text):
             return name
-    before = r"(?:utc|gmt) ?|\(|^" if sure else r"(?:utc|gmt) ?|[( ](?=.\d\d:\d\d)"
+    before = r"(?:utc|gmt) ?|\(|^" if sure else r"(?:utc|gmt) ?|[(\[ ](?=.\d\d:\d\d)"
     if (offset := re.search(f"(?:{before}){_OFFSET}", text)) and int(offset[2]) <= 14:
         hours = float(f"{offset[2]}.{offset[4] or 0}") + int(offset[3] or 0) / 60
         return round(float(f"{offset[1]}3600") * hours) * SECOND
@@ -61,7 +62,8 @@ def parse_zone(text: str, *, sure: bool = False) -> str | int | None:
         return round(number * (3600 if size <= 14 else 60 if size <= 840 else 1)) * SECOND
     if re.search(r"(utc|gmt) ?0?[1-9]", text):  # ahead or behind?
         return None
-    found_words = [*map(str.lower, capitals), *re.findall("[a-z]+" if sure else "utc|gmt", text)]
+    plain = "[a-z]+" if sure else "utc|gmt|(?<=_)(?!west|wet|est)[a-z]{3,4}$"
+    found_words = [*map(str.lower, capitals), *re.findall(plain, text)]
     known = [ZONES[word] for word in found_words if word in ZONES]
     return known[0] * 3600 * SECOND if known else None
 

@@ -30,6 +30,9 @@ TOPS = {
     "very many settings": ["Channel,Name,Input,High,Low", *SETTINGS, "", "Time,Flow,Level"],
     "a table of statistics": ["Name,Mean,Peak", "Flow,2.5,3.5", "Level,3,4", "", "Time,Flow,Level"],
     "dated settings": ["Date,Operator,Site", "2025-03-01,Kim,North", "", "Time,Flow,Level"],
+    "units in words": [",Flow,Level", "Date,cubic metres,centigrade"],
+    "an operator below": ["Taken,Flow,Level", "Operator,Kim,Lee"],
+    "a title about time": ["Time report,North,South", "Logged,Flow,Level"],
     "a bare serial number": ["Serial:,,", "2169576,,", "Gain,1,1", "Time,Flow,Level"],
     "other separators above": ["[Logger]", "rate=1; mode=2; x=3", "a\tb\tc", "Time,Flow,Level"],
 }
@@ -126,6 +129,24 @@ def test_series_that_differ_in_any_key_stay_apart(
     assert (len(found.rows), fifth) == (40, dict(zip(tags, [101, 201, 1.5, 1.5], strict=False)))
 
 
+@pytest.mark.parametrize("by_device", [False, True])
+@pytest.mark.parametrize(
+    ("heading", "row", "tags"),
+    [
+        ("time,tag,depth,value", "{t},F,{d}.5,{v}", ("1.5.F", "2.5.F")),
+        ("time,reactor,F", "{t},{d},{v}", ("reactor1.F", "reactor2.F")),
+    ],
+)
+def test_numbers_under_any_heading_tell_series_apart(read, heading, row, tags, by_device):
+    found = read(devices(heading, row, by_device=by_device))
+    assert (found.tags, len(found.rows), found.rows[4]) == (tags, 40, [101, 201])
+
+
+def test_a_yield_beside_other_readings_is_a_tag(read):
+    found = read(devices("time,machine,F,Quality", "{t},{w},{v},0.9{d}"))
+    assert found.rows[4] == [101, 201, 0.91, 0.92]
+
+
 def test_a_long_table_in_unknown_words_whose_times_never_repeat(read):
     found = read(devices("Wakati,Kipimo,Thamani", "{t},{w},{v}", shift=5))
     assert (found.tags, found.rows[4]) == (("east", "west"), [101, 201])
@@ -170,6 +191,8 @@ QUALITIES = [
     *(("Qualité", "Bonne", "Mauvaise"), ("Calidad", "Buena", "Mala"), ("Güte", "Gut", "Unsicher")),
     *(("Qualità", "Buono", "Cattivo"), ("Kwaliteit", "Goed", "Slecht"), ("质量", "好", "坏")),
     *(("Качество", "Хорошее", "Плохое"), ("Qualidade", 192, 24), ("Estado", "Bueno", "Malo")),
+    *(("Datenqualität", "Gut", "Gestört"), ("Quality Status", "Good", "Bad"), ("Quality", 128, 76)),
+    *(("Confidence Level", "100%", "0%"), ("Quality", "Pass", "Fail"), ("Flag", "", "E")),
     *(("Confidence", 100, 0), ("Confidence", 98, -1), ("Confidence", 0.99, 0.2), ("QC", 0, 1)),
     *(
         ("Percent Good", 100, 20),
@@ -196,6 +219,42 @@ def test_quality_under_an_unknown_heading_and_in_unknown_words(read):
     with pytest.raises(InputError, match=r"line 2: .* quality 'Nzuri' .*--ignore"):
         read(content)
     assert read(content, input={"ignore": ["Quality"]}).rows == [[1], [2]]
+
+
+@pytest.mark.parametrize(
+    ("heading", "good", "bad"),
+    [
+        ("A,Ubora,B,Ubora", "Good", "Bad"),
+        ("A,Sts_00,B,Sts_01", "", "E"),
+        ("A,A Status,B,B Status", 0, 0x80000000),
+    ],
+)
+def test_each_tag_may_have_its_flags_beside_it(read, heading, good, bad):
+    rows = [f"{at(n)},1.5,{bad if n == 1 else good},2.5,{good}" for n in range(3)]
+    assert read(lines(f"time,{heading}", *rows)).rows == [[1.5, 2.5], [None, 2.5], [1.5, 2.5]]
+
+
+def test_unknown_flags_in_a_wide_table_are_refused_and_an_alarm_is_no_bad_quality(read):
+    with pytest.raises(InputError, match=r"line 2: .* quality 'Nzuri'"):
+        read(lines("time,A,A Quality", f"{at(0)},1,Nzuri", f"{at(1)},2,Mbaya"))
+    rows = [f"A,{at(n)},{n}.5,{state}" for n, state in enumerate(("OK", "High alarm", "Bad"))]
+    assert read(lines("Tag,Time,Value,Status", *rows)).rows == [[0.5], [1.5], [None]]
+
+
+def test_a_date_that_stands_still_does_not_make_pairs(read):
+    rows = [f"{at(60 * n)},{n}.5,{at(-86_400)},1.5" for n in range(5)]
+    assert read(lines("Date,A,Date.1,B", *rows)).seconds == [0, 60, 120, 180, 240]
+
+
+def test_numbered_rows_may_have_no_heading_over_their_numbers(read):
+    found = read(lines("date,A", *(f"{n + 1},{at(n)},{n}.5" for n in range(6))))
+    assert (found.tags, found.rows[5]) == (("A",), [5.5])
+
+
+def test_a_fraction_of_a_second_may_be_named_below_the_tags(read):
+    rows = [f"2025/03/12,20:00:00,0.{n},1.5,2.5" for n in range(5)]
+    found = read(lines("Tag,,,A,B", "Unit,,,V,C", "Date,Time,sec,,", *rows))
+    assert (found.tags, found.seconds) == (("A", "B"), [0, 0.1, 0.2, 0.3, 0.4])
 
 
 @pytest.mark.parametrize(

@@ -26,6 +26,9 @@ DAY = 86_400  # 2025-03-13 20:00, a Thursday
         *("jueves, 13 de marzo de 2025 20:05", "Do 13.03.2025 20:05 Uhr", "13 mrt 2025 20:05"),
         *("Thursday, March 13, 2025 at 8:05 PM", "DT#2025-03-13-20:05:00", "13.03.2025 - 20:05"),
         *("2025-03-13 21.05.00+01:00", "2025-03-13 21:05 (UTC+1)", "2025/03/13 20:05:00:000"),
+        *("20:05:00 13/03/2025", "2025:03:13 20:05:00", "2025/03/13/20:05", "3/13/25 8:05 p"),
+        *("[2025-03-13 20:05:00]", "2025年3月13日 星期四 20:05"),
+        "Thu Mar 13 2025 21:05:00 GMT+0100 (Central European Standard Time)",
         *("202503132005", "250313200500", "20250313200500000", "3824741100"),
         *("638774931000000000", "133863699000000000", "2460748.3368056", "739689.8368056"),
     ],
@@ -91,6 +94,14 @@ APART = {
         "Time;UTC offset",
         *(f"2025-03-13 {t};60" for t in ("21:00", "21:30", "22:00")),
     ),
+    "offset under any name": (
+        "Time;Z",
+        *(f"2025-03-13 {t};+01:00" for t in ("21:00", "21:30", "22:00")),
+    ),
+    "shared words": (
+        "Year_RTM;Day_RTM;Hour_Minute_RTM",
+        *(f"2025;72;{t}" for t in (2000, 2030, 2100)),
+    ),
     "calibrated": (
         "Calibrated;Stamp",
         *(f"2024-01-05;2025-03-13 {t}" for t in ("20:00", "20:30", "21:00")),
@@ -108,6 +119,33 @@ def test_a_time_in_several_columns(read, form):
     heading, *rows = APART[form]
     found = read(lines(f"{heading};A", *(f"{row};{n}.5" for n, row in enumerate(rows))))
     assert (found.tags, found.seconds) == (("A",), [DAY, DAY + 1800, DAY + 3600])
+
+
+@pytest.mark.parametrize(
+    ("heading", "row"),
+    [
+        ("Yıl;Ay;Gün;Saat;Dakika", "2025;3;13;20;{m}"),
+        ("Siku;Mwezi;Mwaka;Saa;Dakika", "13;3;2025;20;{m}"),
+        ("Vuosi;Kk;Pv;Klo", "2025;3;13;20:{m:02}"),
+        ("obs_year;obs_month;obs_day;obs_hour;obs_minute", "2025;3;13;20;{m}"),
+        ("STN;YYYYMMDD;HHMM", "260;20250313;20{m:02}"),
+        ("UTC_DATE;UTC_TIME", "20250313;20{m:02}"),
+        ("Tanggal;Jam", "13/03/2025;20.{m:02}"),
+        ("End Time;Start Time", "2025-03-13 20:{m:02}:59;2025-03-13 20:{m:02}:00"),
+        ("ReceivedAt;MeasuredAt", "2025-03-13 20:{m:02}:07;2025-03-13 20:{m:02}:00"),
+        ("Date Local;Time Local;Date GMT;Time GMT", "2025-03-13;14:{m:02};2025-03-13;20:{m:02}"),
+    ],
+)
+def test_a_clock_is_known_by_its_place_and_its_steps(read, heading, row):
+    found = read(lines(f"{heading};A", *(f"{row.format(m=m)};1.5" for m in range(0, 60, 10))))
+    assert (found.tags, found.seconds) == (("A",), [DAY + 600 * n for n in range(6)])
+
+
+def test_readings_that_could_be_a_date_or_a_clock_stay_tags(read):
+    found = read(lines("Speed,Gear,Valve,A", *(f"2000,3,{5 + n // 4},1.5" for n in range(8))))
+    assert found.tags == ("Speed", "Gear", "Valve", "A")
+    found = read(lines("Date,Bags,A", *(f"2025-03-13,{n},1.5" for n in range(8))))
+    assert found.tags == ("Bags", "A")
 
 
 def test_milliseconds_have_a_column_and_hours_of_running_are_a_tag(read):
@@ -136,6 +174,10 @@ def test_milliseconds_have_a_column_and_hours_of_running_are_a_tag(read):
         ("Date: 2025-03-13", "Time", ("20:00:00", "20:01:30", "20:03:00")),
         ("Start,2025-03-13 20:00:00\nSampling interval,90 s", "No.", ("1", "2", "3")),
         ("Start,2025-03-13 20:00:00\nLog interval: 00:01:30", "Sample", ("0", "1", "2")),
+        ("Début,13/03/2025 20:00:00", "Durée (s)", ("0", "90", "180")),
+        ("Start,20250313_200000", "Elapsed (mm:ss)", ("00:00", "01:30", "03:00")),
+        ("Start time (unix),1741896000", "Time (s)", ("0", "90", "180")),
+        ("Startzeit,13.03.2025 20:00\nSpeicherintervall,90 s", "Nr", ("1", "2", "3")),
         ("Start,2025-03-13 10:00:00", "Time (s)", ("36000", "36090", "36180")),
     ],
 )
@@ -159,6 +201,10 @@ def test_the_time_of_an_export_is_no_start(read):
         ('Timezone,"(UTC+01:00) Amsterdam, Berlin"\nTime,A', 12),
         *(("TimeZone=W. Europe Standard Time\nTime,A", 12), ("UTC offset,-5\nTime,A", 5)),
         ("Site,Latitude,Time Zone,Height\nnorth,40,-7,1600\nTime,A", 3),
+        *(("Tijdzone,UTC+2\nTijd,A", 12), ("time_cest,A", 12), ("Time [+02:00],A", 12)),
+        ("Time Zone,(GMT-06:00) Central Time (US & Canada)\nTime,A", 5),
+        ("Start,2025-07-15 12:00:00 +02:00\nTime,A", 12),
+        ("Exported 2025-07-16 08:00 UTC+2\nTime,A", 19),
         ("Time zone: local\nTime,A", 19),
         ("Times are 15 minute means\nTime base: 10 ms\nTime West,A", 19),
     ],
@@ -177,6 +223,8 @@ def test_a_zone_that_is_not_understood_is_asked_for(read):
     with pytest.raises(InputError, match=r"line 1: The time zone 'IST'.*--timezone"):
         read(content)
     assert read(content, timezone="Asia/Kolkata").seconds == [DAY]
+    with pytest.raises(InputError, match=r"line 1: The time zone .*CST.*--timezone"):
+        read("Date-Time (CST),A\n3/14/2025 01:30,1\n")
 
 
 @pytest.mark.parametrize(
@@ -189,6 +237,7 @@ def test_a_zone_that_is_not_understood_is_asked_for(read):
         "Report for 4 November 2025\nTime,A\n{d} 10:00,1\n",
         "Time,A,Next service\n{d} 10:00,1,{e}\n{d} 10:01,1,{e}\n",
         "Weekday,Time,A\nTuesday,{d} 10:00,1\n",
+        "Time,Month,A\n{d} 10:00,November,1\n",
         "Time,A\nTue {d} 10:00,1\n",
         "Time,A\n{d} 23:00,1\n{n} 00:00,2\n",
     ],
@@ -222,6 +271,7 @@ def test_a_year_that_may_stand_first(read):
         ),
         ("Date,Time,A\n13 Ventôse,20:00,1\n13 Ventôse,20:05,2\n", "13 Ventôse"),
         ("Date,Time,A\n2025-03-13,999999,1\n2025-03-13,888888,2\n", "999999"),
+        ("Date,Time,A\n130325,200000,1\n130325,200100,2\n", "130325"),
         ("Month,Day,Hour,A\n3,13,20,1\n3,13,21,2\n", "3"),
     ],
 )
