@@ -31,6 +31,8 @@ class Clock:
         self.near = 0
 
     def read(self, stamp: object) -> int:
+        if type(stamp) is int and 10**12 < stamp < 7 * 10**12:  # milliseconds, the usual case
+            return stamp * 10**6
         time = None
         if isinstance(stamp, str):
             time = self._from_text(stamp)

@@ -14,7 +14,7 @@ from connectors.payloads.documents import Document, load
 from connectors.payloads.identity import Identity
 from connectors.payloads.notices import Notices
 from connectors.payloads.parts import MAX_BYTES, Message, Part, Reading, RefusedError, Role
-from connectors.payloads.quality import Quality
+from connectors.payloads.quality import Quality, looks_like_quality
 from connectors.payloads.sources import Sources
 from connectors.payloads.sparkplug import NAMESPACE, Sparkplug, Update
 from connectors.payloads.timing import Groups, Timing
@@ -162,6 +162,8 @@ class Decoder:
         self._note_flat()
         topic = message.topic
         document = Document(content, self._names, self._clock, self._quality, self._plant)
+        if document.failed:
+            document.readings += self._identity.lost(document.failed, topic)
         sources = self._identity.group(document.readings, topic, live=not message.retained)
         if sources or self._identity.clashed:
             self._flat = None
@@ -198,7 +200,7 @@ class Decoder:
         key = document.time_key
         if as_rows and key and isinstance(content, dict) and not self.notices.stands("ambiguous"):
             found = self._identity.keys(document.readings, message.topic)
-            settled = len(content) == len(found) + len(document.label_keys) + 1
+            settled = len(content) == len({*found, *document.label_keys}) + 1
             timed = not is_null(content[key], inner=False)
             if timed and len(found) == len(self.tags) and (settled or not self._names.open):
                 labels = {label: content[label] for label in document.label_keys}
@@ -254,6 +256,15 @@ class Decoder:
         return self._names.open or self._names.find(source, name) is not None
 
     def _refuse_stranger(self, content: object, readings: list[Reading], topic: str) -> None:
+        above, _, last = topic.rpartition("/")
+        apart = looks_like_quality(last[:100], leaf=False) and self._names.ends_in_tag(above)
+        if apart and self.notices.is_first(f"quality topic {last[:100]}"):
+            self.notices.tell(
+                "quality",
+                f"{topic:.200} looks like a quality, but one on a topic of its own is not read, "
+                "and its values are used all the same. Send each quality with its value.",
+                field=last[:60],
+            )
         if not isinstance(content, dict | list) and math.isnan(self._identity.number(content)):
             raise RefusedError("malformed", "It is neither JSON with values nor a number.")
         # A wildcard may bring other units' tags all day, so the log hears of each topic once.

@@ -47,6 +47,8 @@ class Identity:
         self._settled = SETTLING
 
     def number(self, value: object, column: int = -1) -> float:
+        if type(value) is float:
+            return value if -HUGE < value < HUGE else math.nan
         if isinstance(value, str):
             value = parse_value(value, self._decimal, self._states.get(column))
         return float(value) if isinstance(value, int | float) and abs(value) < HUGE else math.nan
@@ -58,7 +60,8 @@ class Identity:
             numeric = (r for r in readings if not math.isnan(self.number(r.value)))
             new = [r.name or self._topic_name(topic) for r in numeric if not self._find(r, topic)]
             self._adopt(new, topic)
-        matches = [self._find(reading, topic) for reading in readings]
+        find = self.names.find
+        matches = [find(topic, name, device + labels) for name, _, _, device, labels in readings]
         whole = len({match.column for match in matches if match}) == len(self.names.tags) > 1
         sources: dict[str, Groups] = {}
         admitted: dict[tuple[object, ...], int | None] = {}
@@ -77,6 +80,14 @@ class Identity:
                 group = sources.setdefault(source, {}).setdefault(time, {})
                 group[column] = self.number(value, column)
         return sources
+
+    def lost(self, failed: list[Reading], topic: str) -> list[Reading]:
+        """Return a missing value for each tag of the devices or series whose reads have failed."""
+        return [
+            one._replace(name=name)
+            for one in {one[3:]: one for one in failed}.values()
+            for name in self.owners.names("/".join((topic, *one.device)), ", ".join(one.labels))
+        ]
 
     def keys(self, readings: list[Reading], topic: str) -> list[str]:
         """Return the names of the readings that are tags, in the tags' order."""

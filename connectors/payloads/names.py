@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from connectors.payloads.parts import RefusedError
 from connectors.readings.vocabulary import VALUE, plain
@@ -38,6 +38,9 @@ class Names:
         self._loose: dict[str, Match] = {}
         self._leads: set[str] = set()  # the levels before the last, in any tag
         self._found: dict[tuple[str, str, tuple[str, ...]], Match | None] = {}
+        self._ends: dict[str, bool] = {}
+        self.shapes: dict[tuple[object, ...], Any] = {}
+        """What the keys of objects have been found to mean, while the tags stay the same."""
         self.add(plant.inputs)
         for column, tag in enumerate(plant.inputs):
             for alias in plant.tags[tag].aliases:
@@ -65,6 +68,8 @@ class Names:
         if new:
             self.tags += tuple(new)
             self._found.clear()
+            self._ends.clear()
+            self.shapes.clear()
 
     def is_tag(self, name: str) -> bool:
         return name in self._exact or (len(name) > 2 and loose(name[:1000]) in self._loose)
@@ -73,7 +78,11 @@ class Names:
         return bool(self._ignored) and loose(name[:1000]) in self._ignored
 
     def ends_in_tag(self, name: str) -> bool:
-        return any(".".join(ending) in self._loose for ending in _endings(name))
+        if (ends := self._ends.get(name)) is None:
+            if len(self._ends) > _MOST_REMEMBERED or len(name) > MAX_NAME:
+                self._ends.clear()
+            ends = self._ends[name] = any(".".join(one) in self._loose for one in _endings(name))
+        return ends
 
     def find(self, source: str, name: str, labels: tuple[str, ...] = ()) -> Match | None:
         """Return the tag for a name, which came from a topic or a device, with these labels."""

@@ -65,6 +65,11 @@ class Owners:
     def of(self, tag: str) -> Sender | None:
         return self._owners[tag].sender if tag in self._owners else None
 
+    def names(self, source: str, labels: str) -> list[str]:
+        """Return the names under which a source sends tags with these labels."""
+        senders = (owner.sender for owner in self._owners.values())
+        return [one.name for one in senders if (one.source, one.labels) == (source, labels)]
+
     def admit(self, tag: str, sender: Sender, period: int, *, live: bool, whole: bool) -> bool:
         """Say whether a reading is its tag's. `whole` tells that its message has every tag."""
         now = self._notices.now

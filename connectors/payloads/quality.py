@@ -23,25 +23,36 @@ VAGUE = ("status", "flag")  # which may as well tell of a machine
 _PROFIBUS = {"qc": 2, "qx": 0x80}  # Siemens: the bit that is set in both kinds of good
 _GOOD_CODES = {"qc": range(2, 4)}
 _YES_OR_NO = ("valid", "isvalid", "good", "isgood", "success")
-_LOOKS_LIKE = re.compile(r"qual|qlt|valid|health|statuscode|reliab|^(is)?(ok|bad|stale)$")
-_BESIDE_A_VALUE = re.compile(r"stat(us|e)|^sts?$|err|fault|fail|flag|^q.?$|result")
-_STATUS_TEXT = re.compile(r"\(0x([0-9a-fA-F]{1,8})\)\s*$|\bStatus(Good|Bad|Uncertain)")
+_LOOKS_LIKE = re.compile(
+    r"qual|qlt|calidad|k[vw]alit|valid|health|statuscode|reliab|^(is)?(ok|bad|stale|questionable)$"
+)
+_BESIDE_A_VALUE = re.compile(r"stat(us|e)|^sts?$|err|fault|fail|flag|^q.{0,2}$|result")
+_WELL = re.compile(r"(is)?(ok|connected|online|healthy)")
+_ILL = re.compile(r"(is|has)?(bad|stale|invalid|questionable|failed|err(or)?(code|msg|message)?)")
+_PLAINLY = re.compile(r"(?i:good|bad|uncertain)([A-Z_ ].*)?")
+_WITHIN = ("code", "symbol", "value", "name", "validity", "isgood")  # a status that is an object
+_STATUS_TEXT = re.compile(r"\(0x([0-9a-fA-F]{1,8})\)\s*$|\bStatus(?:Code\()?(Good|Bad|Uncertain)")
+_ANY_KEY = f"(?i:{'|'.join(KEYS)}|(status|quality)_code)"
+_BESIDE_A_NAME = (
+    re.compile(rf"(?P<word>{_ANY_KEY})[._/ -](?P<stem>.+)"),
+    re.compile(rf"(?P<stem>.+?)(?:[._/ -]+|(?=[A-Z][a-z]))(?P<word>{_ANY_KEY})"),
+)
+_CODE = re.compile(r"\s*(-?\d+(\.\d*)?|0[xX][0-9a-fA-F]+)\s*")
 
 
 @lru_cache(maxsize=256)
-def companions(keys: tuple[str, ...]) -> dict[str, str]:
-    """Find the fields that hold another field's quality.
+def companions(keys: tuple[str, ...]) -> dict[str, tuple[str, str]]:
+    """Find the fields that hold another field's quality, each with that and its word for quality.
 
     >>> companions(("FT_1", "FT_1_quality", "FT_1_max"))
-    {'FT_1_quality': 'FT_1'}
+    {'FT_1_quality': ('FT_1', 'quality')}
     """
-    found, known = {}, set(keys)
+    stems = {re.sub(r"(?i)[._/ -]?value$", "", key): key for key in keys} | {k: k for k in keys}
+    found = {}
     for key in keys:
-        ending = re.search(r"(?<=[._/ -])[^\W_]+$|(Quality|Status|StatusCode)$", key[-30:])
-        if ending and word(ending[0]) in KEYS:
-            stem = key[: -len(ending[0])].rstrip("._/ -")
-            if stem in known:
-                found[key] = stem
+        for form in _BESIDE_A_NAME:
+            if len(key) < 500 and (match := form.fullmatch(key)) and match["stem"] in stems:
+                found[key] = stems[match["stem"]], match["word"]
     return found
 
 
@@ -66,30 +77,52 @@ class Quality:
 
         Of a field that is named after its tag, only the `ending` tells the kind.
         """
+        if flag is True and key not in self.named:
+            return True
         if ending and key not in self.named:
-            key = ending.lstrip("._/ -")
+            key = ending
             leaf = word(key) not in VAGUE  # pump_status is no quality of pump
         if isinstance(flag, dict):  # an OPC UA status in full, from which a good code is left out
-            if flag and not {"Code", "Symbol"} & flag.keys():
+            inner = {word(name): value for name, value in flag.items()}
+            within = [inner[name] for name in _WITHIN if name in inner]
+            if flag and not (within and (leaf or "code" in inner or "symbol" in inner)):
                 return self.doubt(key, flag)
-            flag = flag.get("Code", flag.get("Symbol", 0))
+            flag = within[0] if within else 0
             key = key if key in self.named else "StatusCode"
         if key in self.named:
             return _spelling(flag) in self.named[key]
         if flag is None or isinstance(flag, list):
-            return True
+            return not any(isinstance(one, str) and is_bad_word(one) for one in flag or ())
         name = word(key)
         if isinstance(flag, bool):
             return flag or (not leaf and name in VAGUE)
         text = str(flag)[-200:]
         if found := _STATUS_TEXT.search(text):  # Telegraf: a sentence, the symbol and the code
             return int(found[1], 16) < 2**30 if found[1] else found[2] == "Good"
-        if re.fullmatch(r"\s*(-?\d+(\.\d*)?|0[xX][0-9a-fA-F]+)\s*", text):
+        if _CODE.fullmatch(text):
             return self._is_good_code(key, quality_code(text), leaf=leaf)
         return self._is_good_word(key, text, leaf=leaf)
 
+    def is_unmarked(self, key: str, flag: object) -> bool:
+        """Judge any other field beside one value, where its name or its content leaves no doubt."""
+        name = word(key)
+        if isinstance(flag, bool) and _WELL.fullmatch(name):
+            return flag
+        if _ILL.fullmatch(name) and (not flag or flag is True or name.endswith("code")):
+            return flag in (None, False, "", "0", [], {})
+        if isinstance(flag, str) and _PLAINLY.fullmatch(flag[:100]):
+            meant = len(name) < 3 or looks_like_quality(key, leaf=True)
+            return not (meant and is_bad_word(flag))
+        if name == "confidence" and isinstance(flag, int | float) and flag <= 0:
+            return False
+        if isinstance(flag, str) and _ILL.fullmatch(name):
+            return not is_state_word(flag) and self.doubt(key, flag)
+        if flag in (None, "") or isinstance(flag, dict | float) or name == "confidence":
+            return True
+        return not looks_like_quality(key, leaf=True) or self.doubt(key, flag)
+
     def _is_good_word(self, key: str, text: str, *, leaf: bool) -> bool:
-        if is_quality_word(text) or not text.strip():
+        if is_quality_word(text) or text.strip().lower() in ("", "online", "connected", "success"):
             return not is_bad_word(text)
         if word(key) in VAGUE and not leaf:
             return True

@@ -1,5 +1,6 @@
 """Sparkplug B: births, aliases, sequence numbers, deaths and requests for a rebirth."""
 
+import math
 import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +14,7 @@ import numpy as np
 from connectors.payloads.notices import Notices
 from connectors.payloads.parts import MAX_BYTES, MAX_READINGS, Message, Reading, RefusedError
 from connectors.readings.timestamps import LATEST
+from connectors.readings.values import quality_code
 from monitor.core.stored import Tree
 from monitor.core.times import SECOND
 from monitor.plant.unit import MAX_TAGS
@@ -320,12 +322,13 @@ def _read(node: Node, device: str, payload: Any, update: Update) -> None:
 
 
 def _is_good(metric: Any) -> bool:
-    """The property Quality is 192 for good, 0 for bad and 500 for stale."""
+    """The property Quality is 192 for good, 0 for bad and 500 for stale. Some send words."""
     if not metric.HasField("properties"):
         return True
     pairs = zip(metric.properties.keys, metric.properties.values, strict=False)
-    codes = (v.int_value or v.long_value for key, v in pairs if key in ("Quality", "quality"))
-    return all(192 <= code < 256 for code in codes)
+    flags = (value for key, value in pairs if key in ("Quality", "quality"))
+    codes = (v.int_value or v.long_value or quality_code(str(v.string_value) or "0") for v in flags)
+    return all(192 <= code < 256 or code == math.inf for code in codes)
 
 
 def _value(metric: Any, kind: str, datatype: int) -> object:
@@ -336,7 +339,7 @@ def _value(metric: Any, kind: str, datatype: int) -> object:
         return (value + 2 ** (bits - 1)) % 2**bits - 2 ** (bits - 1)
     if kind in ("int_value", "long_value") and not datatype:
         # Only the birth tells whether it is large or negative. Some send an Int16 in 16 bits.
-        sizes = (16, 32) if kind == "int_value" else (64,)
+        sizes = (16, 32) if kind == "int_value" else (32, 64)
         return None if value.bit_length() in sizes else value
     return value
 

@@ -2,7 +2,6 @@
 
 import math
 import zlib
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -74,7 +73,7 @@ class Timing:
         """Take the readings of one message, by their source."""
         stamps = [time for groups in sources.values() for time in groups if time is not None]
         newest = max(stamps, default=0)
-        counts = Counter(c for groups in sources.values() for g in groups.values() for c in g)
+        counts = _counts(sources)
         parts: list[tuple[str, Part]] = []
         repeats: dict[str, dict[int, float]] = {}
         for source, groups in sources.items():
@@ -83,12 +82,13 @@ class Timing:
             # A value that has not changed for long may come with the time of its last change.
             older: Groups = {
                 time: groups.pop(time)
-                for time, group in list(groups.items())
+                for time, group in (list(groups.items()) if len(stamps) > 1 else ())
                 if role != "row" and time is not None and time < newest - self.timeline.leap
                 if all(counts[column] == 1 for column in group)
             }
             for clock, some in ((source + _OLDER, older), (source, groups)):
-                parts += ((clock, p) for p in self._parts(source, clock, some, role, message))
+                if some:
+                    parts += [(clock, p) for p in self._parts(source, clock, some, role, message)]
         parts.sort(key=lambda entry: entry[1].time)
         for clock, part in parts:
             old = clock != part.source and part.time < parts[-1][1].time - self.timeline.leap
@@ -113,7 +113,9 @@ class Timing:
             self._sources[source].repeats = True
             self._confirm(source, values, message)
 
-    def _take_repeats(self, source: str, groups: Groups, counts: Counter[int]) -> dict[int, float]:
+    def _take_repeats(
+        self, source: str, groups: Groups, counts: dict[int, int]
+    ) -> dict[int, float]:
         """Remove and return the values that come again with the time that they had before."""
         found = {}
         for time, group in list(groups.items()):
@@ -228,6 +230,8 @@ class Timing:
 
     def _joined(self, part: Part, repeats: dict[int, float]) -> Part:
         """Move into a part the values that its message confirms at that time."""
+        if not repeats:
+            return part
         shift = self._skew.shift(part.source)
         columns = [column for column in repeats if self._said[column][0] + shift < part.time]
         if not columns or not self._collector.is_news(part):
@@ -328,6 +332,16 @@ class Timing:
         """Start afresh with other sources."""
         self._skew.restore({"clocks": {}, "reference": "", "known": 0})
         self._notices.end("clock")
+
+
+def _counts(sources: Mapping[str, Groups]) -> dict[int, int]:
+    """Count each column's readings. A `Counter` is slow to make for a message with only one."""
+    counts: dict[int, int] = {}
+    for groups in sources.values():
+        for group in groups.values():
+            for column in group:
+                counts[column] = counts.get(column, 0) + 1
+    return counts
 
 
 def _digest(message: Message, time: int) -> int:

@@ -7,6 +7,9 @@ PUMPS = {
     "topics": lambda n, t, v: (f"site/pump{n}/data", {"timestamp": t, "bar": v}),
     "field": lambda n, t, v: ("site", {"timestamp": t, "deviceId": f"pump{n}", "bar": v}),
     "name": lambda n, t, v: ("site", {"timestamp": t, "name": f"pump{n}", "bar": v}),
+    "serial": lambda n, t, v: ("site", {"timestamp": t, "sn": f"pump{n}", "bar": v}),
+    "object": lambda n, t, v: ("site", {"t": t, "device": {"id": f"pump{n}"}, "data": {"bar": v}}),
+    "sensor": lambda n, t, v: ("site", {"t": t, "sensor_id": f"pump{n}", "tag": "bar", "v": v}),
     "telegraf": lambda n, t, v: ("site", f"modbus,rig=pump{n} bar={v} {t}".encode()),
     "litmus": lambda n, t, v: (
         "site",
@@ -50,6 +53,30 @@ def test_with_no_tags_named_each_device_gets_its_own(unit, layout):
     stream = unit(())
     run_pumps(stream, layout)
     assert (stream.decoder.tags, stream.rows[-5:]) == (("bar", "pump2/bar"), [[10, 20]] * 5)
+
+
+@pytest.mark.parametrize("key", ["unit_id", "slave", "sensorId"])
+def test_devices_may_have_numbers(unit, key):
+    for tags, row in ((("bar",), [10]), (("1.bar", "2.bar"), [10, 20]), ((), [10, 20])):
+        stream = unit(tags)
+        run_pumps(stream, lambda n, t, v: ("site", {"timestamp": t, key: n, "bar": v}))
+        assert stream.rows[-5:] == [row] * 5
+
+
+@pytest.mark.parametrize(
+    "field",
+    [
+        lambda n: {"pump": n % 2},
+        lambda n: {"pump": ("on", "off")[n % 2]},
+        lambda n: {"id": 990 + n},
+        lambda n: {"channel": n % 2},
+    ],
+)
+def test_states_and_message_numbers_are_no_devices(unit, field):
+    stream = unit(("F1",))
+    for second in range(20):
+        stream.send({"timestamp": NOW + second, "F1": second, **field(second)}, after=1)
+    assert (stream.column("F1"), stream.alarms) == (list(range(20)), {})
 
 
 def test_a_label_that_changes_is_no_other_device(unit):

@@ -1,7 +1,7 @@
 import pytest
 
 from monitor.core.times import SECOND, iso
-from tests.connectors.payloads.stream import NOW
+from tests.connectors.payloads.stream import NOW, Stream
 
 
 def frame(writer, kind, second, **fields):
@@ -54,3 +54,23 @@ def test_a_null_time_gives_way_to_the_message_s(unit, null):
     stream = unit()
     stream.send(network(frame(1, "keyframe", 0, F1=1, F2={"Value": 2, "SourceTimestamp": null})))
     assert (stream.times, stream.rows) == ([NOW], [[1, 2]])
+
+
+@pytest.mark.parametrize("rest", [{"SequenceNumber": 4}, {"Payload": {}}])
+def test_a_writer_with_no_payload_is_alive_unless_its_status_is_bad(unit, rest):
+    stream = unit({"F1": {"max_age": 3}, "F2": {}})
+    for second in range(10):
+        first = {"Payload": {"F1": 1}, "Timestamp": NOW} if not second else rest
+        status = {"Status": 0x80000000} if second == 9 else {}
+        other = {"DataSetWriterId": 2, "Timestamp": NOW + second, "Payload": {"F2": second}}
+        writers = [{"DataSetWriterId": 1, **first, **status}, other]
+        stream.send({"Messages": writers}, after=1 if second else 0)
+    stream.wait(6)
+    assert stream.column("F1") == [1] * 9 + [None]
+
+
+@pytest.mark.parametrize("unset", [0, "1970-01-01T00:00:00Z", "9999-12-31T23:59:59Z"])
+def test_an_unset_source_time_gives_way_to_the_servers(unset):
+    stream = Stream(("F1",))
+    stream.send({"Value": 1, "SourceTimestamp": unset, "ServerTimestamp": NOW - 1}, "F1")
+    assert stream.times == [NOW - 1]

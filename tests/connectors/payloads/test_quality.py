@@ -37,6 +37,21 @@ def read(good, bad, **keys):
         ("qx", 0x30C0, 0x3018),
         ("success", True, False),
         ("isValid", 1, 0),
+        ("statusCode", {"value": 0}, {"value": SENSOR_FAILURE}),
+        ("statusCode", {"code": 0, "symbol": "Good"}, {"code": UNCERTAIN, "symbol": "Uncertain"}),
+        ("StatusCode", "StatusCode(Good)", "StatusCode(BadTimeout)"),
+        ("quality", {"validity": "good"}, {"validity": "invalid"}),
+        ("quality", ["GOOD"], ["BAD"]),
+        ("quality", 192, 500),
+        ("QualityCode", 128, 0),
+        ("status", "online", "offline"),
+        ("opcStatus", "Good", "BadNotConnected"),
+        ("meta", {"quality": "Good"}, {"quality": "Bad"}),
+        ("error", None, "Read timeout"),
+        ("errorCode", 0, 5),
+        ("stale", False, True),
+        ("connected", True, False),
+        ("confidence", 100, 0),
     ],
 )
 def test_spellings_of_good_and_bad(key, good, bad):
@@ -75,6 +90,10 @@ def test_a_quality_that_is_not_understood_is_reported_once(fields, rows):
         ({"valid": True}, {"valid": False}, [None, None]),
         ({"F1_quality": "Good"}, {"F1_quality": "Bad"}, [None, 2]),
         ({"F2.q": 192}, {"F2.q": 8}, [1, None]),
+        ({"quality_F2": "Good"}, {"quality_F2": "Bad"}, [1, None]),
+        ({"F1Qc": 3}, {"F1Qc": 0}, [None, 2]),
+        ({"qualities": {"F1": 192}}, {"qualities": {"F1": 8, "F2": 192}}, [None, 2]),
+        ({"quality": {"F2": "Good"}}, {"quality": {"F2": "Bad"}}, [1, None]),
         ({"quality": 100}, {"quality": 98}, [1, 2]),
         ({"good": 1}, {"good": 0}, [1, 2]),
         ({"F1_status": 1}, {"F1_status": 0}, [1, 2]),
@@ -92,6 +111,10 @@ def test_qualities_in_a_flat_message(good, bad, last):
     "failed",
     [
         {"tagName": "F1", "success": False, "datatype": "float", "metadata": {}, "error": None},
+        {"tags": [{"name": "F1", "error": 3002}]},
+        {"F1.Value": 9, "F1.Quality": 0},
+        {"F1": {"V": 9, "Q": 0, "T": (PAST + 1) * 1000}},
+        {"vals": [{"dataPointId": "F1", "val": 9, "qc": 0}]},
         {"F1": {"Type": 19, "Body": SENSOR_FAILURE}},
         {"F1": {"Code": SENSOR_FAILURE, "Symbol": "BadSensorFailure"}},
         {"F1": {"UaType": 11, "Status": {"Code": SENSOR_FAILURE}, "SourcePicoseconds": 0}},
@@ -133,3 +156,27 @@ def test_sitewise(wrap):
     ]
     assert stream.send(wrap(values)) == ""
     assert (stream.rows, stream.times[0]) == ([[1.5], [None], [3], [None]], PAST + 0.25)
+
+
+def test_a_failed_read_that_names_no_tag_ends_the_value_of_its_series(unit):
+    stream = unit()
+    for second, first in enumerate(['F1=1,Quality="OK (0x0)"', 'Quality="Bad (0x80000000)"']):
+        rows = (f"opcua,id=7 {first}", "opcua,id=8 F2=2", "ping,id=8 status=0")
+        stream.send("\n".join(f"{row} {PAST + second}" for row in rows).encode(), after=1)
+    stream.wait(6)
+    assert stream.rows == [[1, 2], [None, 2]]
+
+
+def test_a_reading_may_be_named_by_a_number():
+    stream = Stream(("101", "102"))
+    stream.send({"vals": [{"id": 101, "qc": 3, "val": 5}, {"id": 102, "qc": 0, "val": 0}]})
+    stream.wait(6)
+    assert stream.rows == [[5, None]]
+
+
+def test_a_quality_on_a_topic_of_its_own_is_reported_once():
+    stream = Stream()
+    for tag in ("F1", "F2", "F1"):
+        stream.send(b"Bad", f"plant/{tag}/quality", after=100)
+    [notice] = stream.told("quality")
+    assert "plant/F1/quality" in notice.message

@@ -153,7 +153,12 @@ def test_historical_values_are_told_and_leave_the_live_ones(edge):
 
 @pytest.mark.parametrize(
     ("field", "value"),
-    [("int_value", 2**32 - 7), ("int_value", 2**16 - 7), ("long_value", 2**64 - 7)],
+    [
+        ("int_value", 2**32 - 7),
+        ("int_value", 2**16 - 7),
+        ("long_value", 2**64 - 7),
+        ("long_value", 2**32 - 7),
+    ],
 )
 def test_an_integer_that_may_be_negative_is_missing_until_the_birth(edge, field, value):
     data = payload(0, 5)
@@ -209,3 +214,13 @@ def test_a_death_is_an_alarm_until_the_next_birth(edge):
     assert edge.stream.alarms["source"].tags == ("F2",)
     edge.send("DBirth", 2, ("F2", 2, "INT16", 7), device="/d")
     assert edge.stream.alarms == {}
+
+
+def test_a_quality_may_be_a_word(edge):
+    data = payload(0, 5)
+    for name, flag in (("F1", "Good"), ("F2", "Bad_Stale")):
+        properties = data.metrics.add(name=name, double_value=1.5).properties
+        properties.keys.append("Quality")
+        properties.values.add(string_value=flag)
+    edge.stream.send(data.SerializeToString(), "spBv1.0/g/NDATA/n")
+    assert edge.rows == [[1.5, None]]

@@ -6,6 +6,7 @@ import time
 import numpy as np
 from pyarrow import parquet
 
+from tests.connectors.payloads.gateways import encoder
 from tests.plantwatch.service.plants import (
     START,
     TAGS,
@@ -124,3 +125,40 @@ def test_late_samples_are_archived_in_their_place(tmp_path, broker, serve, cli):
     service.stop()
     assert exported() == [row["F1"] for row in sent]
     assert exported("--no-late") == [row["F1"] for row in sent[:50] + sent[70:]]
+
+
+def test_historical_sparkplug_values_are_archived_in_their_place(tmp_path, broker, serve, cli):
+    spb, output = encoder(), tmp_path / "out.parquet"
+    plant = tmp_path / "edge.toml"
+    plant.write_text(
+        f'name = "edge"\nsample_period = "1s"\n[tags]\nF1 = {{}}\nF2 = {{}}\n'
+        f'[mqtt]\nurl = "mqtt://127.0.0.1:{broker.port}"\ntopics = ["spBv1.0/g/+/n/#"]\n'
+    )
+
+    def message(kind, seq, seconds, **marks):
+        metrics = tuple(
+            spb.Metric((START + second) * 1000, tag, spb.DataType.DOUBLE, value=value, **marks)
+            for second in seconds
+            for tag, value in (("F1", second + 0.5), ("F2", -second - 0.5))
+        )
+        return kind((START + max(seconds)) * 1000, seq, metrics).encode()
+
+    service = serve(plant)
+    broker.publish("spBv1.0/g/NBIRTH/n", [message(spb.NBirth, 0, [10])])
+    stored = message(spb.NData, 2, [3, 4], is_historical=True)
+    live = [message(spb.NData, seq, [second]) for seq, second in ((1, 11), (3, 12))]
+    broker.publish("spBv1.0/g/NDATA/n", [live[0], stored, live[1]])
+    service.until(lambda: service.metric("messages_total") == 4)
+
+    def exported(*words):
+        cli("history", "--state", service.state, "-o", output, *words)
+        table = parquet.read_table(output)
+        seconds = table["time"].to_numpy().view(np.int64) // 10**9 - START
+        assert table["F1"].to_pylist() == list(seconds + 0.5)
+        assert table["F2"].to_pylist() == list(-seconds - 0.5)
+        return list(seconds)
+
+    assert exported() == [3, 4, 10, 11, 12]
+    service.stop()
+    assert exported() == [3, 4, 10, 11, 12]
+    assert exported("--no-late") == [10, 11, 12]
