@@ -176,17 +176,21 @@ def _rest(name: str, tags: list[str]) -> list[str]:
 
 
 def _attach_qualities(layout: Layout, flags: list[int], table: Columns) -> None:
-    """A flag belongs to the tag that it names, else to the tag on its left, or alone to all."""
+    """A flag belongs to the tag that it names, else to the tag beside it, or alone to all."""
     names = table.sheet.names
     by_stem = {stem: series for series in layout.series for stem in _stems(series.name)}
     by_column = {series.column: series for series in layout.series}
+    leading = all(column + 1 in by_column for column in flags) and bool(flags)
+    leading = leading and flags[0] < min(by_column)
     for column in flags:
         stem = quality.split_name(names[column])[0]
         if stem in by_stem and stem:
             left = by_column.get(column - 1)
             owners = [left if left and stem in _stems(left.name) else by_stem[stem]]
-        elif stem and not stem.isdecimal():
+        elif stem and not stem.isdecimal() and names.count(names[column]) == 1:
             owners = []
+        elif len(flags) > 1 and leading:
+            owners = [by_column[column + 1]]
         elif len(flags) > 1:
             owners = [series for series in layout.series if series.column < column][-1:]
         else:

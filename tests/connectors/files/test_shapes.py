@@ -234,6 +234,14 @@ def test_each_tag_may_have_its_flags_beside_it(read, heading, good, bad):
     assert read(lines(f"time,{heading}", *rows)).rows == [[1.5, 2.5], [None, 2.5], [1.5, 2.5]]
 
 
+def test_flags_may_stand_before_their_tags_or_under_a_group(read):
+    rows = [f"{at(0)},Good,1.5,Good,2.5", f"{at(1)},Bad,1.5,Good,2.5"]
+    assert read(lines("time,Quality,A,Quality,B", *rows)).rows == [[1.5, 2.5], [None, 2.5]]
+    rows = [f"{at(0)},1.5,Good,2.5,Good", f"{at(1)},1.5,Bad,2.5,Good"]
+    found = read(lines("Log,Boiler,,,", "time,A,Quality,B,Quality", *rows))
+    assert found.rows == [[1.5, 2.5], [None, 2.5]]
+
+
 def test_unknown_flags_in_a_wide_table_are_refused_and_an_alarm_is_no_bad_quality(read):
     with pytest.raises(InputError, match=r"line 2: .* quality 'Nzuri'"):
         read(lines("time,A,A Quality", f"{at(0)},1,Nzuri", f"{at(1)},2,Mbaya"))
