@@ -18,6 +18,7 @@ from monitor.methods.balances.variances import autoregressions, held_sigma, own_
 FEWEST_ROWS = 20
 MOST_CELLS = 1_000_000
 MOST_NONLINEAR_ROWS = 2000
+LONG_MEAN = 40  # samples
 
 
 def learn(sheet: Flowsheet, values: Floats, suspects: Bools, offsets: bool | None) -> Learned:
@@ -27,7 +28,8 @@ def learn(sheet: Flowsheet, values: Floats, suspects: Bools, offsets: bool | Non
     """
     delays = Delays(sheet)
     series, levels = _series(sheet, _running(sheet, delays.align(delays.fresh(), values)))
-    late = suggest_delays(sheet, series)
+    stepping = _stepping(sheet, series)
+    late = suggest_delays(sheet, np.where(np.isnan(stepping), series, np.nan))
     enough = (~np.isnan(series)).sum(axis=0) >= FEWEST_ROWS
     given, sources = Noise(sheet, {}), [*sheet.tags, *sheet.inventories]
     if lacking := [sources[i] for i in np.flatnonzero(sheet.metered & ~enough & ~given.usable)]:
@@ -45,7 +47,7 @@ def learn(sheet: Flowsheet, values: Floats, suspects: Bools, offsets: bool | Non
     stated, own = given.of_samples(sizes), np.where(enough, own_noise(series), 0.0)
     stated[: len(sources)][[not any(sheet.plant.tags[name].spread) for name in sources]] = np.inf
     held = {i: sigma for i in np.flatnonzero(enough) if (sigma := held_sigma(series[:, i]))}
-    held = {i: sigma for i, sigma in held.items() if i < len(sheet.tags)}
+    held = {i: sigma for i, sigma in held.items() if i < len(sheet.tags) and np.isnan(stepping[i])}
     own[given.rates] = own_noise(levels, order=2)
     weights = np.where(enough, np.where(np.isfinite(stated), stated, own) * to_rate, np.inf)
     weights[sheet.leaks] = 0.0
@@ -62,6 +64,7 @@ def learn(sheet: Flowsheet, values: Floats, suspects: Bools, offsets: bool | Non
     found, correlation = autoregressions(changes)
     found[given.rates], correlation[given.rates] = own[given.rates], 0.0
     found[list(held)], correlation[list(held)] = list(held.values()), 0.0
+    found, correlation = np.fmin(found, stepping), correlation * np.isnan(stepping)
     learned, plain = np.flatnonzero(enough), enough & ~np.isin(np.arange(sheet.size), list(held))
     doubted = np.flatnonzero(
         (plain & given.stated & (found < FAR_BELOW * stated))[: len(sheet.tags)]
@@ -84,7 +87,11 @@ def learn(sheet: Flowsheet, values: Floats, suspects: Bools, offsets: bool | Non
             f"The history shows a far smaller scatter than the sigma of {shown}. Such a sigma is "
             "taken for an error that stands still. Write a data sheet's figure as `accuracy`."
         )
-    if len(noisy := np.flatnonzero(plain & (found > 1.5 * stated) & (changes.worth > 50))):
+    if len(
+        noisy := np.flatnonzero(
+            plain & np.isnan(stepping) & (found > 1.5 * stated) & (changes.worth > 50)
+        )
+    ):
         shown = listing(f"{sources[i]} ({found[i]:.3g}, not {stated[i]:.3g})" for i in noisy)
         result.warnings.append(
             f"The history shows a larger sigma than the plant file for {shown}. Expect false "
@@ -128,6 +135,34 @@ def _running(sheet: Flowsheet, values: Floats) -> Floats:
     # By their sum, since a standby meter reads as little whether the plant runs or not.
     shut = np.nansum(sizes, axis=1) < TURNDOWN * (~np.isnan(sizes) @ usual)
     return np.where(shut[:, None], np.nan, values) if shut.any() else values
+
+
+def _stepping(sheet: Flowsheet, series: Floats) -> Floats:
+    """Return the sigma of each totaliser whose scatter is mostly its steps, and else NaN.
+
+    Steps cancel in a long mean, far faster than noise does.
+    """
+    counters = [i for i, tag in enumerate(sheet.tags.values()) if tag.counter]
+    found, count = np.full(sheet.size, np.nan), len(series) // LONG_MEAN
+    if not counters or count < 5:
+        return found
+    means = series[: count * LONG_MEAN].reshape(count, LONG_MEAN, -1).mean(axis=1)
+    checks = sheet.plain_checks
+    for i in counters:
+        rows = checks[checks[:, [i]].nonzero()[0]]
+        bounds = np.column_stack([means[:, i], (rows @ means.T).T / rows[:, [i]].toarray().T])
+        if (known := (~np.isnan(bounds)).sum(axis=0) >= 5).any():
+            sigma = own_noise(bounds[:, known]).min() * np.sqrt(LONG_MEAN)
+            scatter = own_noise(series[:, [i]], order=2)[0]
+            if sigma < scatter / 2.5 and _in_steps(series[:, i]):
+                found[i] = sigma
+    return found
+
+
+def _in_steps(rates: Floats) -> bool:
+    """Whether a rate often comes back to what it was, as one of whole counts or of waits does."""
+    known = rates[~np.isnan(rates)].astype(np.float32)
+    return bool(len(np.unique(known)) < 0.7 * len(known))
 
 
 def _series(sheet: Flowsheet, values: Floats) -> tuple[Floats, Floats]:

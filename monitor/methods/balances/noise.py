@@ -10,7 +10,7 @@ from monitor.methods.balances.flowsheet import Flowsheet
 from monitor.plant.tags import COVERAGE
 
 SMALLEST_SHARE = 1e-6  # of the largest reading; a meter at zero must not count as exact
-FAR_BELOW = 0.35  # a scatter under this share of a stated sigma shows that the sigma is not noise
+FAR_BELOW = 0.5  # a scatter under this share of a stated sigma shows that the sigma is not noise
 HELD_RUN = 2.5  # equal readings in a row, on average, of a value that is held
 LOAD_STEPS = 8  # so that a slight change of load needs no new factorisation
 OFFSET_STEPS = 32

@@ -6,13 +6,13 @@ import numpy as np
 
 from monitor.core.arrays import Bools, Floats, Ints
 from monitor.core.stored import Tree
-from monitor.methods.balances.counts import KEPT, follow_steps
 from monitor.methods.balances.delays import Delays
 from monitor.methods.balances.gross import sidak_limit
 from monitor.methods.balances.holdup import Holdup
 from monitor.methods.balances.loops import in_transit, level_changes, sum_periods
 from monitor.methods.balances.meters import Behaviour, Meters
 from monitor.methods.balances.noise import Noise
+from monitor.methods.balances.steps import KEPT, follow_steps
 from monitor.plant.equations import rate_of, variables
 from monitor.plant.tags import COVERAGE
 
@@ -77,7 +77,7 @@ class Averager:
             [bool(sheet.tags[sheet.names[i]].counter) for i in self.meters]
         )
         self.delays = Delays(sheet)
-        self.holdup = Holdup(sheet, self.meters, noise.lags, period)
+        self.holdup = Holdup(sheet, self.meters, noise.lags, period, legacy=noise.legacy)
         self._behaviour = Meters(noise, self.meters, self._columns, checks)
 
     def fresh(self) -> Tree:
@@ -92,13 +92,16 @@ class Averager:
             "holdup": self.holdup.fresh(),
             "meters": self._behaviour.fresh(),
             "counts": np.zeros((KEPT, len(self._counters))),
+            "last_levels": np.full((1, len(self._tanks)), np.nan),
+            "level_steps": np.zeros((KEPT, len(self._tanks))),
+            "squares": np.zeros((2, len(self.meters))),
             "doubted": np.zeros(self.noise.sheet.size, bool),
         }
 
     def interrupt(self, state: Tree) -> None:
         """Drop the unfinished period, but remember how much the plant usually moves."""
-        state["filled"] = state["partial"][:] = state["transit"][1] = 0
-        state["levels"][:] = state["movement"][0] = np.nan
+        state["filled"] = state["partial"][:] = state["squares"][:] = state["transit"][1] = 0
+        state["levels"][:] = state["last_levels"][:] = state["movement"][0] = np.nan
         state["delays"] = self.delays.fresh()
         self.holdup.interrupt(state["holdup"])
         self._behaviour.interrupt(state["meters"])
@@ -112,18 +115,15 @@ class Averager:
             (self.meters, sum_periods(values, self._columns, filled, period, state["partial"]))
         ]
         differences = self._behaviour.add(state["meters"], values, filled, period)
-        steps = np.zeros((2, *parts[0][1][0].shape))
-        if len(self._counters):
-            counters = self._columns[self._counters]
-            steps[..., self._counters] = follow_steps(
-                values, counters, filled, period, state["counts"]
-            )
+        steps, rates = self._counter_steps(state, values, filled)
+        typical = self._root_mean_squares(state, values, filled)
         if self._rates:
             levels = state["levels"], state["level_times"]
             changes, spans, held = level_changes(
                 values, times, self._tanks, filled, period, *levels
             )
             parts.append((np.array(self._rates), (changes, spans)))
+            stale = self._level_steps(state, values, filled)
         if filled + len(times) < period:
             return None
         ends = np.arange(period - filled - 1, len(times), period)
@@ -133,13 +133,41 @@ class Averager:
             readings[:, where] = sums / np.where(counts > 0, counts, np.nan)
             shares[:, where] = np.where(counts > 0, counts / self._full[where], 1.0)
         means = readings.take(self.meters, axis=1)
-        means = np.where(means == 0, steps[1], means)  # between two steps a totaliser is not idle
+        means = np.where(means == 0, rates, means)  # between two steps a totaliser is not idle
         seen = self._behaviour.judge(state["meters"], means, differences)
-        seen = seen._replace(rounding=np.where(steps[0] > 0, steps[0], seen.rounding))
-        sizes = self._widened(seen.sizes, readings)
+        seen = seen._replace(rounding=np.where(steps > 0, steps, seen.rounding))
+        sizes = self._widened(np.maximum(seen.sizes, typical), readings)
         if self._rates:  # an inventory's noise is a share of its level, and not of its rate
             sizes[:, self._rates] = np.where(spans > 0, held, np.nan)
-        return self._weighed(state, ends, readings, noise.of_samples(sizes), shares, seen)
+        sigmas = noise.of_samples(sizes)
+        if self._rates and not noise.legacy:
+            sigmas[:, self._rates] = np.maximum(sigmas[:, self._rates], stale)
+        return self._weighed(state, ends, readings, sigmas, shares, seen)
+
+    def _counter_steps(self, state: Tree, values: Floats, filled: int) -> Floats:
+        """Return `follow_steps` by period and meter."""
+        found = np.zeros((2, (filled + len(values)) // self.period, len(self.meters)))
+        if len(self._counters):
+            columns, kept = self._columns[self._counters], state["counts"]
+            found[..., self._counters] = follow_steps(values, columns, filled, self.period, kept)
+        return found
+
+    def _level_steps(self, state: Tree, values: Floats, filled: int) -> Floats:
+        """Return by period how far each inventory may have moved since its reading last did."""
+        levels = np.vstack([state["last_levels"], values.take(self._tanks, axis=1)])
+        state["last_levels"] = levels[-1:].copy()
+        with np.errstate(all="ignore"):
+            moves, columns = np.abs(np.diff(levels, axis=0)), np.arange(len(self._tanks))
+        return follow_steps(moves, columns, filled, self.period, state["level_steps"])[0]
+
+    def _root_mean_squares(self, state: Tree, values: Floats, filled: int) -> Floats | float:
+        """A percent sigma is of each sample, which counts where a flow stops within a period."""
+        if self.noise.legacy or self.period == 1 or not self.noise.share.any():
+            return 0.0
+        with np.errstate(all="ignore"):
+            squares = np.square(values)
+        sums, counts = sum_periods(squares, self._columns, filled, self.period, state["squares"])
+        return np.asarray(np.sqrt(sums / np.maximum(counts, 1)))
 
     def _widened(self, of_meters: Floats | Bools, others: Floats | float) -> Floats:
         whole = np.full((len(of_meters), self.noise.sheet.size), others)

@@ -62,7 +62,7 @@ def test_each_meter_gets_its_own_serial_correlation():
     np.testing.assert_allclose(learned(samples), SIGMAS, rtol=0.2)
 
 
-@pytest.mark.parametrize("r", [0.6, 0.8])
+@pytest.mark.parametrize("r", [0.5, 0.8])
 def test_learning_serial_correlation_ends_a_stream_of_false_flags(r):
     plant = bypass(tags={tag: {"sigma": s} for tag, s in zip(FLOWS, SIGMAS, strict=True)})
     model, stream = fit_model(plant, lingering(2000, 3, [r] * 6)), lingering(5000, 4, [r] * 6)
@@ -73,7 +73,7 @@ def test_learning_serial_correlation_ends_a_stream_of_false_flags(r):
         )
 
     # With no model, errors that linger for long are seen to scatter little, and so to stand still.
-    assert (flags(Pipeline(plant), stream[:500]) > 5) == (r < 0.7)
+    assert (flags(Pipeline(plant), stream[:2000]) > 5) == (r < 0.7)
     assert flags(Pipeline(plant, model), stream) <= 2
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from monitor.fitting import fit_model
 from monitor.pipeline import Pipeline
@@ -19,6 +20,7 @@ from tests.monitor.stages.balances.test_real_meters import (
     laboratory,
     raised,
     stream,
+    tank,
 )
 
 COUNTER = {"tag": {"unit": "t", "counter": True, "sigma": "0.5%"}}
@@ -70,9 +72,43 @@ def low_flow_cut_offs(rng):
     return {"tag": {"sigma": "0.3%"}}, stream(values), {"F4"}
 
 
+def transfers_that_stop_within_a_period(rng):
+    values = flows(rng, 1.0 * (TIME % 23 < 11), np.outer(FAULTY, [0, 0, 0, 0.08, 0, 0]), noise=0)
+    return {"tag": {"sigma": "0.5%"}}, stream(values * rng.normal(1, 0.005, (ROWS, 6))), {"F4"}
+
+
+def damped_transmitters(rng):
+    noise = lfilter([0.6], [1, -0.8], rng.normal(0, 0.3, (ROWS, 6)), axis=0)
+    values = TRUTH + noise + np.outer(FAULTY, [0, 0, 0, 3, 0, 0])
+    return {"tag": {"sigma": 0.3}}, stream(values), {"F4"}
+
+
+def hold_up_from_the_first_sample(rng):
+    load, later = (1 + 0.3 * np.sin(2 * np.pi * (TIME - lag) / 1440) for lag in (0, 7))
+    values = flows(rng, load, np.outer(FAULTY, [0.1, 0, 0, 0, 0, 0]), noise=0.002)
+    values[:, 3:] += np.outer(later - load, TRUTH[3:])
+    tags = {name: {"sigma": flow / 500} for name, flow in FLOWS.items()}
+    return {"tags": tags}, stream(values), {"F1"}
+
+
+def level_that_is_gauged_every_half_hour(rng):
+    keys, samples, _ = tank(rng)
+    samples.values[:, 1] -= 6 * FAULTY
+    samples.values[:, 0] += 30 * FAULTY
+    samples.values[:, 4] = samples.values[TIME // 30 * 30, 4]
+    samples.values[:, 2:4] -= 10
+    samples.values[:, 4] += TIME // 30 * 5
+    keys["tags"]["level"] = {"sigma": 0.16}
+    return keys, samples, {"a"}
+
+
 @pytest.mark.parametrize(
     "kind",
     [
+        transfers_that_stop_within_a_period,
+        damped_transmitters,
+        hold_up_from_the_first_sample,
+        level_that_is_gauged_every_half_hour,
         whole_counts,
         counts_that_are_read_every_so_often,
         large_fault_with_percent_sigmas,
@@ -89,7 +125,12 @@ def test_only_the_fault_is_named(kind):
 
 
 @pytest.mark.parametrize(
-    "kind", [counts_that_are_read_every_so_often, analyses_with_nothing_between]
+    "kind",
+    [
+        counts_that_are_read_every_so_often,
+        analyses_with_nothing_between,
+        level_that_is_gauged_every_half_hour,
+    ],
 )
 def test_blocks_and_restarts_change_nothing(kind):
     keys, samples, _ = kind(np.random.default_rng(2))
@@ -114,6 +155,15 @@ def test_a_totaliser_that_stops_is_dead_though_it_is_slow():
     (event,) = raised(bypass(BOTH, **keys), samples[:ONSET])
     assert (event.alarm, event.details["condition"]) == ("instrument:F5", "dead")
     assert event.sample < 570
+
+
+def test_whole_counts_are_taken_neither_for_noise_nor_for_a_delay():
+    samples = stream(np.floor(counts(np.random.default_rng(0))))
+    model = fit_model(bypass(BOTH, {"unit": "t", "counter": True}), samples[:600])
+    assert "late" not in " ".join(model.summary["warnings"])
+    assert max(model.learned["stages"]["reconcile"]["sigma"].values()) < 8  # a count is 60 t/h
+    (event,) = raised(model.plant, samples, model)
+    assert (event.alarm, event.sample >= ONSET) == ("instrument:F4", True)
 
 
 def test_sigmas_are_learned_from_the_hours_in_which_the_plant_ran():

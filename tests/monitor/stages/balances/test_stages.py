@@ -152,7 +152,8 @@ def test_a_transit_is_skipped_and_counted():
     assert feed(pipeline, samples).events == []
     assert 4 <= pipeline.summary()["reconcile"]["skipped"]["unsteady"] <= 10
     naive = Pipeline(bypass({"reconcile": {"period": 1, "skip_unsteady": False}, "bayes": {}}))
-    assert feed(naive, samples).events
+    assert feed(naive, samples).events == []  # the allowance for hold-up is enough here
+    assert naive.summary()["reconcile"]["skipped"] == {}
 
 
 def test_a_plant_that_never_holds_still_is_watched_all_the_same():
