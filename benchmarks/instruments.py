@@ -40,6 +40,9 @@ def run(quick: bool) -> Iterator[Figure]:
 
 def _steam(quick: bool) -> Iterator[Figure]:
     steam = read_plant(ROOT / "config" / "steam.toml").plant
+    for limit in (2.5, 3.0, 3.5):
+        both = 100 * Trials(steam, np.random.default_rng(1)).told_the_pair(limit)
+        yield Figure(f"steam, told the pair and the onset: both pass {limit:g} sigmas, %", both)
     for method, stages in METHODS.items():
         ours, slow = method == "default", method == "published Bayes"
         runs, rows = (1680, 100_000) if ours else (560, 10_000 if slow else 50_000)

@@ -158,6 +158,7 @@ class Bayes(BalanceStage[BayesSettings]):
         times = work.block.times[periods.ends[rows]]
         exposed = Exposure._make(part[rows] for part in exposed)
         moves = periods.readings - periods.fitted - solution.values
+        moves[:, suspects.freed(freed)] = 0.0  # or its fault would outlast its flag in the sums
         noise = sigmas**2 - periods.standing**2
         errors = np.hstack([np.ones(moves.shape), moves, noise, periods.standing, periods.limits])
         tests = scores[rows], information[rows]

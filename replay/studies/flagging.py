@@ -68,6 +68,23 @@ class Trials:
 
         return self._score(faults())
 
+    def told_the_pair(self, limit: float, runs: int = 100_000) -> float:
+        """Return how often both of two biases pass this |z|, in a test told which and since when.
+
+        No search can name both more often with such a limit.
+        """
+        meters = len(self.sigmas)
+        balances = dense(Flowsheet(self.plant).plain_checks)[:, :meters] * self.sigmas
+        overlaps = FAULTY * np.linalg.pinv(balances) @ balances
+        first = np.arange(runs) % meters
+        pairs = np.array([first, (first + self.rng.integers(1, meters, runs)) % meters])
+        scale = np.sqrt(overlaps.diagonal()[pairs])
+        alike = np.clip(overlaps[pairs[0], pairs[1]] / scale.prod(axis=0), -1, 1)
+        apart, errors = np.sqrt(1 - alike**2), self.rng.normal(size=pairs.shape)
+        errors[1] = apart * errors[1] - alike * errors[0]
+        sizes = self.rng.uniform(*SIZES, pairs.shape) * self.rng.choice([-1, 1], pairs.shape)
+        return float((np.abs(sizes * scale * apart + errors) > limit).all(axis=0).mean())
+
     def leaks(self, runs: int) -> Mapping[str, float]:
         """Let each balance leak in turn, by some sigmas of its imbalance."""
         sheet = Flowsheet(self.plant)

@@ -194,7 +194,7 @@ class Accumulated:
         )
         # Sums with changing weights do not fit this period's overlaps, and the misfit of a large
         # fault would pass for further ones.
-        uneven = not np.allclose(weight * information[best], information * weight[best], atol=0)
+        uneven = not _even(weight[:, None], information, best)
         if kept[:, onset, LASTING].any() or (uneven and not self._legacy):
             fit, found, reach = self._refit(state["since"][onset], worth[onset], fit)
             variables = self.suspects.variables
@@ -209,9 +209,27 @@ class Accumulated:
             own = flag["memory"][0] * weight[members[0]] / case.information[members[0]]
             odds = float(kept[members, onset, ODDS].sum())
             flag["memory"] = _memory(flag["size"], own, state["ages"][onset], odds)
-        if flags:
+        plain = not (self._legacy or kept[:, :, LASTING].any())
+        if flags and plain and _even(kept[:, :, INFORMATION], information, best):
+            self._take_out(state, self.suspects.leaders(flags), fit)
+        elif flags:
             self.wipe(state)
         return flags
+
+    def _take_out(self, state: Tree, leaders: Ints, fit: Fit) -> None:
+        """Keep the evidence as it would be had these been set free all along."""
+        kept, variables = state["kept"], self.suspects.variables
+        overlaps = fit.overlaps(variables[leaders])[variables]
+        slopes = np.linalg.solve(overlaps[leaders], overlaps.T).T
+        information = fit.information[variables]
+        left = 1 - (slopes * overlaps).sum(axis=1) / np.where(information > 0, information, np.inf)
+        left[left < 1e-9] = 0.0
+        biases = np.linalg.solve(overlaps[leaders], kept[leaders, :, SCORE])  # summed, by onset
+        state["since"][:, self.suspects.sheet.size + variables[leaders]] -= biases.T
+        kept[:, :, SCORE] -= overlaps @ biases
+        kept[:, :, SCORE] *= (left > 0)[:, None]
+        kept[:, :, INFORMATION] *= left[:, None]
+        state["waited"] = 0
 
     def _refit(self, sums: Floats, worth: float, fit: Fit) -> tuple[Fit, Floats, Floats]:
         """Reconcile the mean since an onset, in which noise weighs less than in one period.
@@ -236,6 +254,11 @@ class Accumulated:
             top = evidence.weigh(kept[h], worth, size, ratios)
             kept[h, :, ODDS] *= np.minimum(ratios * np.exp(min(top, 300.0)), 1.0)
         kept[:, :, :ODDS] = kept[:, :, LASTING:] = state["since"][:] = state["waited"] = 0
+
+
+def _even(sums: Floats, information: Floats, h: int) -> bool:
+    """Whether sums of information, a column for each onset, are multiples of this period's."""
+    return np.allclose(sums * information[h], np.outer(information, sums[h]), atol=0)
 
 
 def _memory(size: float, information: float, periods: int, odds: float) -> list[float]:

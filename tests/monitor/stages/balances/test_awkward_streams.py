@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from monitor.fitting import fit_model
 from monitor.pipeline import Pipeline
 from tests.monitor.contract import assert_same, run
-from tests.monitor.methods.balances.plants import FLOWS, bypass
+from tests.monitor.methods.balances.plants import FLOWS, bypass, column, feed
 from tests.monitor.stages.balances.test_real_meters import (
     BOTH,
     FAULTY,
@@ -186,3 +186,16 @@ def test_where_every_meter_errs_a_little_none_is_blamed_at_any_load():
 def test_a_gross_bias_stands_out_from_those_errors():
     values = flows(np.random.default_rng(0), errors=GAINS + np.array([0, 0, 0, 0.25, 0, 0]))
     assert "F4 seems biased" in fit_model(bypass(BOTH, {}), stream(values)).summary["warnings"][0]
+
+
+def test_evidence_for_a_second_bias_outlasts_the_first_flag():
+    """From the first flag on, it is what it would be had that meter never been read."""
+    values = np.random.default_rng(0).normal(TRUTH, 1.0, (23, 6))
+    values[20:] += [12, 0, 0, 0, 2, 0]
+    unit = bypass({"bayes": {"period": 1}}, {"sigma": 1.0})
+    flagged, unread = Pipeline(unit), Pipeline(unit)
+    found = feed(flagged, stream(values))
+    assert [(event.alarm, event.sample) for event in found.events] == [("instrument:F1", 21)]
+    values[:, 0] = np.nan
+    expected = column(unread, feed(unread, stream(values)), "bayes.F5.probability")[-1]
+    assert column(flagged, found, "bayes.F5.probability")[-1] == pytest.approx(expected, rel=0.05)
