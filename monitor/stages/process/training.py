@@ -189,6 +189,7 @@ def _held_out_ratios(detectors: Mapping[str, Detector[Any]], history: History) -
                 for statistic, limit in detector.charts.items():
                     ratio = columns[statistic] / columns[limit]
                     ratios[f"{name}.{statistic}"][part[-length:]] = ratio[-length:]
+            detector.interrupt()  # which lets go of the room that it kept for such blocks
         del rest  # a copy of the history, which should go before the next is made
     for ratio in ratios.values():
         ratio[~history.usable] = np.nan
