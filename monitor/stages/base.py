@@ -182,7 +182,7 @@ class Detector(Stage[S]):
     def interrupt(self) -> None:
         self.start()
 
-    def afresh(self) -> Self:
+    def _afresh(self) -> Self:
         """Return a copy that has seen no sample."""
         fresh = copy(self)
         fresh.start()

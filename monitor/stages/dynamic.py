@@ -94,7 +94,7 @@ class Dynamic(Detector[DynamicSettings]):
     def interrupt(self) -> None:
         self._tracker = Tracker(self._prepared, Filter.fresh(self._model))
 
-    def afresh(self) -> Self:
+    def _afresh(self) -> Self:
         fresh = copy(self)
         fresh.interrupt()
         return fresh

@@ -136,7 +136,7 @@ class ProcessModel:
         self, detectors: Mapping[str, Detector[Any]], values: Floats
     ) -> tuple[dict[str, Detector[Any]], Floats]:
         """Run fresh copies of detectors on some rows, and return them with the rows' ratios."""
-        copies = {name: detector.afresh() for name, detector in detectors.items()}
+        copies = {name: detector._afresh() for name, detector in detectors.items()}
         block = Block(np.arange(len(values)), values)
         found = {name: detector.update(block).columns for name, detector in copies.items()}
         ratios = np.empty((len(self.charts), len(values)))
