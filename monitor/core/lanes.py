@@ -24,7 +24,7 @@ from monitor.core.compiled import inlined
 Lanes = Any
 
 WIDTH = 8
-BAND = 40  # rows of a large matrix that are swept together, so that they stay in the cache
+BAND = 64  # rows of a large matrix that are swept together, so that they stay in the cache
 
 _INDEX, _FLOAT = ir.IntType(64), ir.DoubleType()
 _VECTOR, _MASK = (ir.VectorType(kind, WIDTH) for kind in (_FLOAT, ir.IntType(1)))
@@ -47,10 +47,8 @@ def _spread(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
 
-def _access(
-    context: Any, builder: Any, signature: Any, arguments: Any, plainly: Any, masked: Any
-) -> None:
-    """Emit `plainly(address)` for lanes that lie within their row, else `masked(address, mask)`."""
+def _place(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any]:
+    """Return the address of an array's lanes at an index, and how much of the row is left."""
     kind, array = signature.args[0], arguments[0]
     index = cgutils.unpack_tuple(builder, arguments[1]) if kind.ndim > 1 else [arguments[1]]
     model = context.data_model_manager[kind]
@@ -59,14 +57,18 @@ def _access(
     for length, place in zip(shape[1:], index[1:], strict=True):
         offset = builder.add(builder.mul(offset, length), place)
     address = builder.gep(model.get(builder, array, "data"), [offset])
-    address, left = (
-        builder.bitcast(address, _VECTOR.as_pointer()),
-        builder.sub(shape[-1], index[-1]),
-    )
+    return builder.bitcast(address, _VECTOR.as_pointer()), builder.sub(shape[-1], index[-1])
+
+
+def _access(
+    context: Any, builder: Any, signature: Any, arguments: Any, plainly: Any, masked: Any
+) -> None:
+    """Emit `plainly(address)` for lanes that lie within their row, else `masked(address, mask)`."""
+    address, left = _place(context, builder, signature, arguments)
     mask = builder.icmp_signed("<", _PLACES, _spread(builder, left))
     # With AVX-512 a mask costs less than a branch, except in a vector that is read again at once.
     wide = "+avx512f" in context.codegen().magic_tuple()[2]
-    if wide and (kind.ndim > 1 or signature.return_type == _LANES):
+    if wide and (signature.args[0].ndim > 1 or signature.return_type == _LANES):
         masked(address, mask)
         return
     with builder.if_else(builder.icmp_signed(">=", left, _INDEX(WIDTH))) as (whole, part):
@@ -121,6 +123,22 @@ def _store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     return (types.void(array, index, lanes), emit) if _are_rows(array) else None
 
 
+def _load_padded(_: Any, array: Any, index: Any) -> Any:
+    """`load`, without its check, for lanes that lie within a row of `blank`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_place(context, builder, signature, arguments)[0], align=8)
+
+    return (_LANES(array, index), emit) if _are_rows(array) else None
+
+
+def _store_padded(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _place(context, builder, signature, arguments)[0], align=8)
+
+    return (types.void(array, index, lanes), emit) if _are_rows(array) else None
+
+
 def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
     return lambda context, builder, signature, arguments: emit(
         builder, *(a if a.type == _VECTOR else _spread(builder, a) for a in arguments)
@@ -168,6 +186,7 @@ def _choice(comparison: str) -> Any:
     return extending.intrinsic(choose)
 
 
+load_padded, store_padded = map(extending.intrinsic, (_load_padded, _store_padded))
 lesser, greater = _choice("<"), _choice(">")
 load, store, zeros, sqrt, total, highest, where = map(
     extending.intrinsic, (_load, _store, _zeros, _sqrt, _total, _highest, _where)

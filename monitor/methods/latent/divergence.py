@@ -13,8 +13,10 @@ from scipy import special
 
 from monitor.core.arrays import Floats, Ints
 from monitor.core.compiled import kernel
+from monitor.core.lanes import aligned
+from monitor.core.products import write_products
 from monitor.methods.multivariate.baseline import Baseline
-from monitor.methods.multivariate.missing import cholesky, fill, multiply, scale_row, solve_upper
+from monitor.methods.multivariate.missing import cholesky, fill, scale_row, solve_upper
 
 _EXACT = 1e-6  # a component with less variance is an exact relation, which has no spread to compare
 _FURTHEST = 1e3  # standard deviations; more would cost the sliding sums their precision
@@ -70,13 +72,17 @@ def divergence_limits(length: int, leading: int, size: int, rate: float) -> Floa
     return np.array([joint, length * (low + 1 / low - 2) / 2])
 
 
-@kernel
 def whiten(values: Floats, model: Whitening, drawn: Ints) -> Floats:
     """Return each row's scores. `drawn` counts the draws that have been used.
 
     A missing tag is drawn from its distribution given the others. Its mean alone would vary too
     little, and a tag out of service would look like a change of variability.
     """
+    return _whiten(values, model, aligned(model.rotation), drawn)
+
+
+@kernel
+def _whiten(values: Floats, model: Whitening, rotation: Floats, drawn: Ints) -> Floats:
     size = len(model.columns)
     scores = np.full((len(values), model.rotation.shape[1]), np.nan)
     scaled, absent, draws = np.empty(size), np.empty(size, np.int64), np.empty(size)
@@ -92,7 +98,7 @@ def whiten(values: Floats, model: Whitening, drawn: Ints) -> Floats:
             solve_upper(lower, draws[:count])
             for k in range(count):
                 scaled[absent[k]] += draws[k]
-        multiply(scaled, model.rotation, scores[row])
+        write_products(scaled.reshape(1, -1), rotation, scores[row : row + 1])
         for i in range(scores.shape[1]):
             scores[row, i] = min(max(scores[row, i], -_FURTHEST), _FURTHEST)
     return scores

@@ -22,8 +22,10 @@ from monitor.core.lanes import (
     aligned,
     band,
     load,
+    load_padded,
     sqrt,
     store,
+    store_padded,
     total,
     where,
     zeros,
@@ -168,18 +170,20 @@ def _move(products: Floats, reference: Floats, size: int, works: Floats, group: 
             for g in range(group):
                 work = works[g]
                 new, old, mean = (
-                    load(work, (_NEW, j)),
-                    load(work, (_OLD, j)),
-                    load(work, (_MEAN, j)),
+                    load_padded(work, (_NEW, j)),
+                    load_padded(work, (_OLD, j)),
+                    load_padded(work, (_MEAN, j)),
                 )
-                related, moved = load(work, (_RELATED, j)), load(work, (_MOVED, j))
+                related, moved = load_padded(work, (_RELATED, j)), load_padded(work, (_MOVED, j))
                 for i in band(top, size):
-                    product = load(products, (i, j)) + work[_NEW, i] * new - work[_OLD, i] * old
+                    product = (
+                        load_padded(products, (i, j)) + work[_NEW, i] * new - work[_OLD, i] * old
+                    )
                     related += abs(product - work[_SUM, i] * mean) * work[_WEIGHT, i]
-                    moved += abs(product - load(reference, (i, j)))
-                    store(products, (i, j), product)
-                store(work, (_RELATED, j), related)
-                store(work, (_MOVED, j), moved)
+                    moved += abs(product - load_padded(reference, (i, j)))
+                    store_padded(products, (i, j), product)
+                store_padded(work, (_RELATED, j), related)
+                store_padded(work, (_MOVED, j), moved)
 
 
 @inlined

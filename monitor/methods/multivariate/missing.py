@@ -13,7 +13,7 @@ from monitor.core.arrays import Floats, Ints
 from monitor.core.bound import Bound, relock, unlock
 from monitor.core.compiled import bindable, inlined, kernel, subroutine
 from monitor.core.lanes import WIDTH, aligned, blank, load, store, total, where, zeros
-from monitor.core.products import TOGETHER, add_products, write_products
+from monitor.core.products import PANEL, START, TOGETHER, add_products, write_products
 
 LARGEST = 1e30  # standard deviations; squares of this, and their sums, stay finite
 
@@ -24,12 +24,6 @@ def dot(first: Floats, second: Floats) -> float:
     for i in range(len(first)):
         summed += first[i] * second[i]
     return summed
-
-
-@inlined
-def multiply(vector: Floats, matrix: Floats, out: Floats) -> None:
-    """Write vector @ matrix into `out`."""
-    write_products(vector.reshape(1, -1), matrix, out.reshape(1, -1))
 
 
 @inlined
@@ -61,7 +55,7 @@ def set_up(
     size = len(vector)
     for a in range(count):
         cell, pull = unknown[a], zeros()
-        for j in range(size // WIDTH * WIDTH, size + 1 + count + 5 * WIDTH, WIDTH):
+        for j in range(size // WIDTH * WIDTH, size + 1 + count + PANEL, WIDTH):
             store(table, (a, j), zeros())  # lanes reach past the end, where litter can be slow
         for j in range(0, size, WIDTH):
             store(table, (a, j), load(gains, (cell, j)))
@@ -81,17 +75,20 @@ def eliminate(table: Floats, count: int, outputs: Floats, lost: Floats, spare: F
     size, width, saved = len(outputs), len(outputs) + 1 + count, 0.0
     for j in range(0, size, WIDTH):
         store(lost, j, zeros())
-    least = spare[TOGETHER]
+    least, gains = spare[TOGETHER], size + PANEL - size % PANEL
     for a in range(count):
         least[a] = 1e-14 * table[a, size + 1 + a]
     for a in range(count):
         row, pivot, done = table[a], size + 1 + a, a - a % TOGETHER
-        # The first of a group takes the earlier groups off all of its rows.
-        first, group = (0, min(TOGETHER, count - a)) if a == done else (done, 1)
+        # The first of a group takes the earlier groups off all of its rows. Then they go in pairs.
+        first, group = (0, TOGETHER) if a == done else (a - 1, 1) if a % 2 else (done, 2)
+        group = min(group, count - a)
         for g in range(group):
             for b in range(first, a):
                 spare[g, b] = -table[b, pivot + g]
-        add_products(spare[:group], table, table[a : a + group], first, a, width)
+        # Between the gains and the diagonal there is nothing to work out.
+        for left, right in (START, gains), (max(gains, pivot - pivot % PANEL), width):
+            add_products(spare[:group], table, table[a : a + group], first, a, left, right)
         for b in range(a):
             row[size + 1 + b] = 0.0
         row[pivot] = rest = max(least[a], row[pivot])

@@ -144,7 +144,7 @@ def _track(  # noqa: C901 - each subroutine more would add to the first start
                 for g in range(1, ready - row):
                     scale_row(values[row + g], columns, mean, scale, errors[g], absent)
                 _line_up(cells, unknown, old, pasts, errors, ready - row)
-                add_products(pasts[: ready - row], coefficients, errors, START, past, size)
+                add_products(pasts[: ready - row], coefficients, errors, START, past, START, size)
                 write_products(errors[: ready - row], precision, products)
             error, weighted, summed = errors[row - first], products[row - first], zeros()
             for j in range(0, size, WIDTH):
