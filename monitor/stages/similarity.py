@@ -143,8 +143,10 @@ class Similarity(Stage[SimilaritySettings]):
 
     def bands(self) -> Mapping[int, float]:
         """Return how far each column may now depart suddenly from what is expected."""
-        widths = self.changes.limits.current[JUMP] * self.changes.model.scale
-        return dict(zip(self.changes.model.columns.tolist(), widths.tolist(), strict=True))
+        changes = self.changes
+        # The limit is on several samples in a row. Single ones scatter by 2 σ more, or 0.7 swings.
+        widths = (changes.limits.current[JUMP] + 0.7 * changes.learned.swing) * changes.model.scale
+        return dict(zip(changes.model.columns.tolist(), widths.tolist(), strict=True))
 
     def smallest_steps(self) -> Mapping[int, float]:
         steps = self.changes.learned.smallest_steps * self.plant.limit_margin

@@ -193,3 +193,16 @@ def test_data_with_no_clock_is_told_in_rows():
     raised, cleared = Pipeline(model.plant, model, timed=False).update(stream).events
     assert raised.message.endswith("since row 500.")
     assert " rows. It was" in cleared.message
+
+
+def test_band_holds_the_noise_of_normal_operation_and_not_a_step():
+    values = np.random.default_rng(0).normal(size=(3240, len(MOVING_TAGS)))
+    samples = Samples(MOVING_TAGS, UNTIMED_START + np.arange(len(values)) * 10**9, values)
+    plant = Plant(sample_period=1, stages={"similarity": {}})
+    model = fit_model(plant, samples[:3000])
+    stage = Pipeline(model.plant, model).process.similarity
+    latest, bands = values[3000:].copy(), np.array(list(stage.bands().values()))
+    latest[200:, BEARING] += 8
+    outside = np.abs(latest - stage.expected(latest, slice(0, 100))) > bands
+    assert outside[:200].mean() < 0.005
+    assert outside[200:, BEARING].all()
