@@ -9,6 +9,7 @@ import math
 import shutil
 import time
 import zlib
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -125,11 +126,19 @@ class Archive:
 
     def _file(self) -> None:
         store, chunks = self._store, self._store.chunks()
-        newest = self._newest(segments.files(self.folder))
-        fresh = {n: c for n, c in chunks.items() if not newest or n > newest.last_chunk}
+        newest, last = self._newest(segments.files(self.folder)), max(chunks)
+        fresh = [number for number in chunks if not newest or number > newest.last_chunk]
+        rows, units = self._unpack(chunks.pop(number) for number in fresh)
+        if len(rows) and not (newest and self._extend(newest, rows, units, last)):
+            self.folder.mkdir(exist_ok=True)
+            data = segments.encode(rows, units, store.facts["session"], last)
+            segments.write(segments.new_path(self.folder, rows.times[0], min(fresh)), data)
+        store.unspool(last)
+
+    def _unpack(self, chunks: Iterable[bytes]) -> tuple[Samples, dict[str, str]]:
         blocks: list[Samples] = []
         units: dict[str, str] = {}
-        for chunk in fresh.values():
+        for chunk in chunks:
             try:
                 block, known = from_chunk(chunk)
             except InputError:  # else it would hold up all that follows
@@ -137,13 +146,7 @@ class Archive:
                 continue
             blocks.append(block)
             units |= known
-        if blocks:
-            rows, last = stack(blocks), max(fresh)
-            if not (newest and self._extend(newest, rows, units, last)):
-                self.folder.mkdir(exist_ok=True)
-                data = segments.encode(rows, units, store.facts["session"], last)
-                segments.write(segments.new_path(self.folder, rows.times[0], min(fresh)), data)
-        store.unspool(max(chunks))
+        return stack(blocks, "F"), units
 
     def _newest(self, found: list[File]) -> Segment | None:
         with suppress(InputError, FileNotFoundError, IndexError):
@@ -160,7 +163,7 @@ class Archive:
         if size >= BATCH // 2 or size > room or not young:
             return False
         try:
-            whole = stack([segment.read(), rows])
+            whole = stack([segment.read(), rows], "F")
             data = segments.encode(whole, segment.units | units, segment.session, last)
             segments.write(Path(segment.file.path), data)
         except (InputError, PermissionError):  # it is damaged, or on Windows a reader has it open

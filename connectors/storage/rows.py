@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from typing import Literal
 
 import numpy as np
 
@@ -40,11 +41,16 @@ def widen(samples: Samples, tags: tuple[str, ...]) -> Samples:
     return Samples(tags, samples.times, padded[:, [position.get(tag, -1) for tag in tags]])
 
 
-def stack(blocks: Sequence[Samples]) -> Samples:
-    """Join blocks whose columns may differ."""
+def stack(blocks: Sequence[Samples], order: Literal["C", "F"] = "C") -> Samples:
+    """Join blocks whose columns may differ. In the order "F", a file is written with no copy."""
+    if not blocks:
+        return NO_ROWS
     layouts = dict.fromkeys(block.tags for block in blocks)
     tags = tuple(dict.fromkeys(tag for layout in layouts for tag in layout))
-    return Samples.join([widen(block, tags) for block in blocks]) if blocks else NO_ROWS
+    times = np.concatenate([block.times for block in blocks])
+    values = np.empty((len(times), len(tags)), order=order)
+    np.concatenate([widen(block, tags).values for block in blocks], out=values)
+    return Samples(tags, times, values)
 
 
 def to_chunk(rows: Samples, units: Mapping[str, str]) -> bytes:

@@ -38,8 +38,8 @@ def pack(tree: Tree, version: int | None = None) -> bytes:
         return {"$array": [value.dtype.str, value.shape, offset]}
 
     text = json.dumps(tree, default=encode, separators=(",", ":")).encode()
-    body = text + arrays
-    return _HEADER.pack(_MAGIC, version or FORMAT, len(text), zlib.crc32(body)) + body
+    checksum = zlib.crc32(arrays, zlib.crc32(text))
+    return b"".join([_HEADER.pack(_MAGIC, version or FORMAT, len(text), checksum), text, arrays])
 
 
 def digest(tree: Tree) -> str:

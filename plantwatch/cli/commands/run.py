@@ -1,13 +1,17 @@
 """`plantwatch run`."""
 
+import ctypes
 import os
 import signal
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from plantwatch.service.folder import DEFAULT_ADDRESS
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 
 
 def command(
@@ -75,6 +79,7 @@ def command(
         signal.signal(hangup, signal.SIG_IGN)  # until there is something to reload
     # Live matrices are small, and BLAS's own threads would spin on the cores that units need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    _release_large_blocks()
     from plantwatch.api.serve import run
 
     run(
@@ -91,3 +96,11 @@ def command(
         tls_cert=tls_cert,
         tls_key=tls_key,
     )
+
+
+def _release_large_blocks() -> None:
+    """Else each thread keeps the memory that it once needed to write a file of the archive."""
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_MMAP_THRESHOLD, 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 4 * 2**20)  # with less, each batch would map its room anew
