@@ -5,10 +5,11 @@ const ua = require("node-opcua");
 
 const [port, folder] = process.argv.slice(2);
 const PERIOD = 100;
+const CYCLE = 600; // scans after which the noise repeats, so that every run sees the same values
 
 /** Noise that depends only on the scan, so that a restart gives the same history. */
 function noise(scan, place) {
-  const bytes = require("crypto").createHash("sha256").update(`${scan} ${place}`).digest();
+  const bytes = require("crypto").createHash("sha256").update(`${scan % CYCLE} ${place}`).digest();
   return (bytes.subarray(0, 12).reduce((sum, byte) => sum + byte, 0) - 1530) / 256;
 }
 

@@ -18,6 +18,10 @@ import numpy as np
 from tests.programs import ROOT, Program, free_port
 
 PERIOD = 0.05
+# The clock decides where a test joins the stream, and fresh noise would give a model of few rows a
+# false alarm in some runs. So the stream repeats within what is learned: these tests show that
+# values arrive whole and in time, and say nothing of the false alarm rate.
+CYCLE = 200
 MEASURED = ("FI101", "FI102", "TI201")
 USER, PASSWORD = "reader", "s3cret-wörd"
 
@@ -27,7 +31,7 @@ def scan_at(moment):
 
 
 def truth(scan, step=math.inf):
-    rng = np.random.default_rng(scan)
+    rng = np.random.default_rng(scan % CYCLE)
     values = 50 + rng.normal() + 0.3 * rng.normal(size=3) + [0, 0, 6 * (scan >= step)]
     return dict(zip(MEASURED, values.tolist(), strict=True))
 
