@@ -106,7 +106,7 @@ def _follow(
         tests = QUICK
         if now % BLOCK == BLOCK - 1:
             search(rows, stamps, levels, now, held_out, distances[:long], outside)
-            close_block(samples, blocks, means, outside, now, statistics)
+            close_block(samples, blocks, means, waits, outside, now, statistics)
             tests = _TESTS
         if now % EVERY == EVERY - 1 and not held_out:
             fade(limits, blocks, now // BLOCK, moves)

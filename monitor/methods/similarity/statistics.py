@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from monitor.core.arrays import Floats
+from monitor.core.arrays import Floats, Ints
 from monitor.core.compiled import inlined
 from monitor.core.lanes import (
     WIDTH,
@@ -44,7 +44,7 @@ def _agreed(low: Lanes, high: Lanes) -> Lanes:
 
 
 @inlined
-def _move_mean(means: Floats, which: int, j: int, value: Lanes, length: float) -> Lanes:
+def _move_mean(means: Floats, which: int, j: int, value: Lanes, length: Lanes | float) -> Lanes:
     """Move a mean towards a value, keeping a spike out of it."""
     mean = load(means, (which, j))
     mean += lesser(greater(value - mean, -_SPIKE), _SPIKE) / length
@@ -126,17 +126,25 @@ def find_unfamiliar(
 
 @inlined
 def close_block(
-    samples: Floats, blocks: Floats, means: Floats, outside: Floats, now: int, statistics: Floats
+    samples: Floats,
+    blocks: Floats,
+    means: Floats,
+    waits: Ints,
+    outside: Floats,
+    now: int,
+    statistics: Floats,
 ) -> None:
     at, last = now // BLOCK % BLOCKS, now % RING
     for j in range(0, len(outside), WIDTH):
         swing = low = lower = zeros() + np.inf
         high = higher = zeros() - np.inf
+        # The long mean starts from one noisy sample, which it must lose while `drift` waits.
+        length = where(load(waits, (DRIFT, j)) > float(now), 3.0, 60.0)
         for k in range(2):
             least, most = _extremes(samples, k, j, last, BLOCK, 1)
             swing = lesser(swing, most - least)
             store(blocks, (at, k, j), _extremes(samples, k, j, last, 1, BLOCK)[0])
-            before = _move_mean(means, 2 + k, j, load(blocks, ((at - 25) % BLOCKS, k, j)), 60.0)
+            before = _move_mean(means, 2 + k, j, load(blocks, ((at - 25) % BLOCKS, k, j)), length)
             least, most = _extremes(blocks, k, j, at, 5, 1)
             under, over = _extremes(blocks, k, j, at - 6, 2, 5)  # a spike spoils only one half
             low, high = lesser(low, least - over), greater(high, most - under)

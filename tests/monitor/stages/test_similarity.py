@@ -55,6 +55,16 @@ def test_loads_and_weather_raise_next_to_nothing(model):
     assert sum(event.kind != "cleared" for event in found) <= 5
 
 
+@pytest.mark.parametrize("absent", [0, 50])
+def test_one_stray_first_value_of_a_noisy_tag_is_no_former_level(absent):
+    values = 50 + np.random.default_rng(0).normal(size=(3700, len(MOVING_TAGS)))
+    values[3100 : 3100 + absent, BEARING] = np.nan
+    values[3100 + absent if absent else 3000, BEARING] = 52.5
+    samples = Samples(MOVING_TAGS, UNTIMED_START + np.arange(3700) * 10**9, values)
+    found = events(fit_model(PLANT, samples[:3000]), samples[3000:])
+    assert [event.message for event in found if event.category != "data"] == []
+
+
 def test_step_is_an_alarm_then_a_notice_that_stands_until_the_tag_returns(model):
     stream = moving_plant_data(2500, 3)
     stream.values[500:2200, BEARING] += 10

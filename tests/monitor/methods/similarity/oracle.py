@@ -107,7 +107,8 @@ class PlainSimilarity:
         novel = self.novelty(block[-1, 0], 0, len(self.rows) - LATEST)
         new = np.array([*block.mean(axis=0), np.ptp(block, axis=0).min(axis=0), novel])
         self.blocks = blocks = np.concatenate([self.blocks[1:], new[None]])
-        self.older += np.clip(blocks[-26, :2] - self.older, -5, 5) / 60
+        length = np.where(self.waits[5] > self.now, 3, 60)
+        self.older += np.clip(blocks[-26, :2] - self.older, -5, 5) / length
         found[3] = beyond(blocks[-5:, :2], means(blocks[:, :2], 2, 5, back=6))
         found[4] = np.maximum(blocks[-3:, 2].min(axis=0) - blocks[:-4, 2].max(axis=0), 0)
         found[5] = beyond(means(blocks[:, :2], 12, 2), self.older[None])
