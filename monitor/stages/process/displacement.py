@@ -4,7 +4,17 @@ import numpy as np
 
 from monitor.core.arrays import Bools, Floats
 from monitor.methods.multivariate.diagnosis import Reference
-from monitor.methods.similarity import BLOCK, BLOCKS, CREEP, LEVEL, RANGE, RESIDUAL, SHIFT, SWING
+from monitor.methods.similarity import (
+    BLOCK,
+    BLOCKS,
+    CREEP,
+    DRIFT,
+    LEVEL,
+    RANGE,
+    RESIDUAL,
+    SHIFT,
+    SWING,
+)
 from monitor.methods.similarity.changes import SIGNIFICANT, Changes
 from monitor.methods.similarity.departures import Change
 
@@ -29,8 +39,6 @@ def settled(
 
 def creeping(changes: Changes, reference: Reference) -> list[Change]:
     """Return the tags that are away, if the leading one got there slowly."""
-    if changes.count < BLOCKS * BLOCK:
-        return []
     signals, onset = changes.signals, changes.count - BLOCKS * BLOCK
     if not (found := _away(changes, reference, signals.of_blocks(8), CREEP, onset)):
         return []
@@ -69,6 +77,8 @@ def _away(
     if clarity.max() < SIGNIFICANT:  # as it is for nearly every false alarm
         return []
     clarity[:, ~shared | (changes.signals.absent != 0)] = 0
+    if test == CREEP:  # a tag that has just started afresh has only a stand-in for its past
+        clarity[:, changes.signals.waits[DRIFT] > changes.count] = 0
     clarity[RESIDUAL, departures[LEVEL] * departures[RESIDUAL] < departures[RESIDUAL] ** 2 / 3] = 0
     signal, first = map(int, np.unravel_index(clarity.argmax(), clarity.shape))
     if clarity[signal, first] < SIGNIFICANT:

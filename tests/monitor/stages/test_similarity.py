@@ -65,6 +65,15 @@ def test_one_stray_first_value_of_a_noisy_tag_is_no_former_level(absent):
     assert [event.message for event in found if event.category != "data"] == []
 
 
+def test_one_stray_sample_after_a_gap_is_no_creep():
+    values = 50 + np.random.default_rng(0).normal(size=(3600, len(MOVING_TAGS)))
+    values[3500, BEARING] = 54
+    seconds = np.arange(3600) + 86_400 * (np.arange(3600) >= 3500)
+    samples = Samples(MOVING_TAGS, UNTIMED_START + seconds * 10**9, values)
+    found = events(fit_model(PLANT, samples[:3000]), samples[3000:])
+    assert [event.message for event in found if event.category != "data"] == []
+
+
 def test_step_is_an_alarm_then_a_notice_that_stands_until_the_tag_returns(model):
     stream = moving_plant_data(2500, 3)
     stream.values[500:2200, BEARING] += 10
