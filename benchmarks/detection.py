@@ -115,11 +115,12 @@ def bibmon(folder: Path) -> Iterator[Figure]:
     path = SHARED / "data/bibmon/real_process_data.csv"
     model = fit(path, since="2017-12-24 12:00", until="2018-01-01")
     result = replay(path, model=model, since="2018-01-01", output=folder, report=False)
-    raised = [event for event in result.events() if event["kind"] == "raised"]
+    raised = [event for event in result.events() if event["kind"] in ("raised", "updated")]
+    raised = [event for event in raised if event["category"] != "data"]
     for event in raised:
         print(f"    {event['time']}  {event['category']:<10}  {event['message']}")
     start = datetime.fromisoformat("2018-01-02T06:00Z")
     times = [datetime.fromisoformat(e["time"]) for e in raised if "tag100" in e["tags"][:3]]
     minutes = min(((t - start).total_seconds() / 60 for t in times if t >= start), default=np.inf)
     yield Figure("bibmon: minutes to an alarm with tag100 among its first three", minutes, None, 30)
-    yield Figure("bibmon: other alarms in the three test days", len(raised) - 1)
+    yield Figure("bibmon: other alarms and updates in the three test days", len(raised) - 1)

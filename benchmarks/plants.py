@@ -1,7 +1,7 @@
 """The defaults on long records of real plants: how quiet they are, and what added faults they see.
 
 Each is fitted on its first rows with no plant file. The rest is replayed as it is, and again with
-faults added to one tag at a time. A fault earns nothing where the untouched replay says the same.
+faults added to one tag at a time. A fault is not counted where the untouched replay says the same.
 """
 
 import json
@@ -13,71 +13,45 @@ import numpy as np
 from pyarrow import parquet
 
 from benchmarks import SHARED, Figure
-from monitor.alarms.events import Event
+from benchmarks._course import URGENT, Course
 from monitor.core.arrays import runs
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND
 from monitor.fitting import fit_model
-from monitor.pipeline import Pipeline
 from monitor.plant import Plant
 
 PLANTS = SHARED / "data/plants"
-SOON = 60  # samples within which a step must be named, and for which its alarm must stand
+SOON = 60  # samples within which a step must be named
 
 # Name: how many for each seed, the length, and the least and largest size in sigmas.
 FAULTS = {"steps": (48, 300, 3, 5), "small": (24, 300, 1, 2), "drifts": (24, 500, 5, 5)}
 TARGETS = {
-    "in alarm": (None, 3),
-    "per 1000": (None, 2),
-    "steps": (85, None),
-    "lasting": (88, None),
-    "small": (50, None),
+    "urgent": (None, 10),
+    "per 1000": (None, 2.5),
+    "steps": (90, None),
+    "lasting": (90, None),
+    "small": (60, None),
     "drifts": (90, None),
+    "events": (42, None),
 }
 
 
-class Course:
-    """A replay's alarms other than data alarms, as the stretches for which each wording stood."""
-
-    def __init__(self, events: list[Event], rows: int) -> None:
-        self.news = [e for e in events if e.kind in ("raised", "updated", "suppressed")]
-        self.news = [event for event in self.news if event.category != "data"]
-        self.stood: list[tuple[Event, int, int]] = []
-        """Each piece of news, with the samples at which it was replaced and its alarm ended."""
-        for event in self.news:
-            later = [e for e in events[events.index(event) + 1 :] if e.alarm == event.alarm]
-            ends = [e.sample for e in later if e.kind in ("cleared", "lapsed")]
-            self.stood.append((event, later[0].sample if later else rows, min(ends, default=rows)))
-
-    def tells(self, tag: str, start: int, stop: int, among: int) -> bool:
-        return any(start <= e.sample < stop and tag in e.tags[:among] for e in self.news)
-
-    def alarms(self, tag: str, start: int) -> bool:
-        return any(
-            e.category != "drift"
-            and e.tags[:1] == (tag,)
-            and start <= e.sample < start + SOON <= end
-            for e, _, end in self.stood
-        )
-
-    def shows(self, tag: str, row: int) -> bool:
-        return any(e.sample <= row < until and tag in e.tags[:3] for e, until, _ in self.stood)
-
-
 def run(quick: bool) -> Iterator[Figure]:
-    table = {}
-    for name, fitted in json.loads((PLANTS / "fitted-rows.json").read_text()).items():
-        table[name] = figures = score(PLANTS / f"{name}.parquet", fitted, 1 if quick else 3)
-        print(
-            f"    {name:<15}" + "".join(f"{key} {value:.1f}   " for key, value in figures.items())
-        )
+    table, whole = scores(1 if quick else 3)
+    for name, figures in table.items():
+        print(f"    {name:<15}" + "".join(f"{key} {one:.1f}   " for key, one in figures.items()))
+    words = {"urgent": "The median plant", "events": "Waterworks, of 47"}
     for key, bounds in TARGETS.items():
-        yield Figure(
-            f"Mean of the plants: {key}", np.mean([f[key] for f in table.values()]), *bounds
-        )
-    yield Figure("Worst plant: in alarm", max(f["in alarm"] for f in table.values()), at_most=10)
-    yield Figure("Worst plant: steps", min(f["steps"] for f in table.values()), at_least=70)
-    yield Figure("Waterworks: labelled events, of 47", table["waterworks"]["events"], at_least=32)
+        yield Figure(f"{words.get(key, 'Mean of the plants')}: {key}", whole[key], *bounds)
+
+
+def scores(seeds: int) -> tuple[dict[str, dict[str, float]], dict[str, float]]:
+    """Return each plant's figures, and those of all."""
+    fitted = json.loads((PLANTS / "fitted-rows.json").read_text())
+    table = {name: score(PLANTS / f"{name}.parquet", rows, seeds) for name, rows in fitted.items()}
+    columns = {key: [own[key] for own in table.values() if key in own] for key in TARGETS}
+    whole = {key: float(np.mean(column)) for key, column in columns.items()}
+    return table, whole | {"urgent": float(np.median(columns["urgent"]))}
 
 
 def score(path: Path, fitted: int, seeds: int) -> dict[str, float]:
@@ -86,36 +60,32 @@ def score(path: Path, fitted: int, seeds: int) -> dict[str, float]:
     model = fit_model(Plant(sample_period=history.period() if timed else None), history)
 
     def replay(values: np.ndarray) -> Course:
-        outcome = Pipeline(model.plant, model).update(Samples(later.tags, later.times, values))
-        return Course(outcome.events, len(later))
+        return Course(model, Samples(later.tags, later.times, values))
 
     clean, found = replay(later.values), defaultdict(list)
     for seed in range(seeds):
         for kind, course, tag, start in _trials(history, later, labelled, replay, seed):
             end = start + FAULTS[kind][1]
-            if kind == "drifts":
-                hit = course.tells(tag, start, end, 3) and not clean.tells(tag, start, end, 3)
-            else:
-                hit = course.shows(tag, end - 1) and not clean.shows(tag, end - 1)
-            found["lasting" if kind == "steps" else kind].append(hit)
-            if kind == "steps":
-                anyway = clean.tells(tag, start, start + SOON, 1)
-                found[kind].append(course.alarms(tag, start) and not anyway)
+            if kind == "drifts" and not clean.told(tag, start, end, 3):
+                found[kind].append(bool(course.told(tag, start, end, 3)))
+            if kind != "drifts" and not clean.shows(tag, end - 1):
+                found["lasting" if kind == "steps" else kind].append(course.shows(tag, end - 1))
+            if kind == "steps" and not clean.told(tag, start, start + SOON, 1):
+                told = course.told(tag, start, start + SOON, 1)
+                found[kind].append(any(event.priority in URGENT for event in told))
     shares = {key: 100 * np.mean(found[key]) for key in TARGETS if key in found}
     return _quietness(clean, labelled) | shares
 
 
 def _quietness(clean: Course, labelled: np.ndarray) -> dict[str, float]:
-    normal, alarmed, events = ~labelled, np.zeros(len(labelled), bool), 0
+    normal, events = ~labelled, 0
     told = np.array([event.sample for event in clean.news], int)
     for start, stop in runs(labelled):
         if labelled[start]:
             normal[stop : stop + 20] = False  # while it dies away
             events += any((start - 5 <= told) & (told < stop + 5))
-    for event, _, end in clean.stood:
-        alarmed[event.sample : end] |= event.category == "process"
     rates = {
-        "in alarm": 100 * alarmed[normal].mean(),
+        "urgent": 100 * clean.standing(urgent=True)[normal].mean(),
         "per 1000": 1000 * normal[told].sum() / normal.sum(),
     }
     return rates | ({"events": events} if labelled.any() else {})

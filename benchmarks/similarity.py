@@ -1,4 +1,4 @@
-"""The `similarity` stage beside the same method in plain NumPy, and its size over a long run."""
+"""The `similarity` stage on blocks and on single samples, and its size over a long run."""
 
 import gc
 import sys
@@ -18,29 +18,26 @@ from monitor.pipeline import Pipeline
 from monitor.plant import Plant
 from monitor.stages.base import Block
 from monitor.stages.similarity import Similarity
-from tests.monitor.methods.similarity.oracle import PlainSimilarity
 
 ROWS = 4000
 
 
 def run(quick: bool) -> Iterator[Figure]:
     model = fit_model(Plant(sample_period=1, stages={"similarity": {}}), synthetic(33, 5000))
-    yield from against_numpy(model)
+    yield from speed(model)
     yield from growth(model, 25 if quick else 250)
 
 
-def against_numpy(model: Model) -> Iterator[Figure]:
+def speed(model: Model) -> Iterator[Figure]:
     stage = cast("Similarity", Pipeline(model.plant, model).stages["similarity"])
-    plain, samples = PlainSimilarity(stage.changes.learned), synthetic(33, ROWS, 1)
+    samples = synthetic(33, ROWS, 1)
     rows = [Block(samples.times[i : i + 1], samples.values[i : i + 1]) for i in range(ROWS)]
-    numpy, block, single = best_times(
-        lambda: [plain.update(row) for row in samples.values],
+    block, single = best_times(
         lambda: stage.update(Block(samples.times, samples.values)),
         lambda: [stage.update(row) for row in rows],
     )
-    yield Figure("plain NumPy, 33 tags, a sample at a time: µs", 1e6 * numpy / ROWS)
-    yield Figure("the stage on a block: times as fast", numpy / block, at_least=10)
-    yield Figure("the stage on one sample at a time: times as fast", numpy / single)
+    yield Figure("33 tags on a block: µs a sample", 1e6 * block / ROWS)
+    yield Figure("one sample at a time: times as long", single / block)
 
 
 def growth(model: Model, blocks: int) -> Iterator[Figure]:

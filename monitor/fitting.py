@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,16 +14,15 @@ from monitor.core.times import iso
 from monitor.known_faults import Fault, during, with_faults
 from monitor.model import Model
 from monitor.plant import Plant
-from monitor.stages.base import Detector
 from monitor.stages.history import History
 from monitor.stages.operation import RUNNING, Operation, mode_label
-from monitor.stages.process import SIMILARITY
+from monitor.stages.process import EXPECTED, SIMILARITY
+from monitor.stages.process.settings import unused_settings
 from monitor.stages.registry import is_process_stage, make_stages
 from monitor.stages.totalisers import recognise
 
 if TYPE_CHECKING:
     from monitor.stages.process.training import Training
-    from monitor.stages.similarity import Similarity
 
 MOST_MODES = 50
 FEWEST_ROWS_IN_A_MODE = 50
@@ -43,7 +42,7 @@ def fit_model(plant: Plant, samples: Samples, known: Sequence[Fault] = ()) -> Mo
         if not history.usable.any():
             raise InputError("The known faults cover all of the data, so nothing is normal.")
     stages = make_stages(plant)
-    others = {name: stage for name, stage in stages.items() if not isinstance(stage, Detector)}
+    others = {name: stage for name, stage in stages.items() if not is_process_stage(name, stage)}
     summary: Tree = {
         "rows": len(samples),
         "from": iso(samples.times[0]),
@@ -59,33 +58,38 @@ def fit_model(plant: Plant, samples: Samples, known: Sequence[Fault] = ()) -> Mo
     normal = history
     if any(is_process_stage(name, stage) for name, stage in stages.items()):
         from monitor.stages.process.summary import summarise
-        from monitor.stages.process.training import fit_process_model, left_out, referenced_columns
+        from monitor.stages.process.training import fit_process_model, left_out
+        from monitor.stages.process.trust import allow_for_curves
+        from monitor.stages.similarity import Similarity, SimilaritySettings
 
         trainings = {
             mode: fit_process_model(plant, part)
             for mode, part in _by_mode(plant, history, modes, summary)
         }
         learned["modes"] = {mode: training.learned for mode, training in trainings.items()}
-        summarise(plant, trainings, numbers, summary)
         if upsets := [upset for training in trainings.values() for upset in training.upsets]:
             normal = history.without(left_out(upsets, len(numbers)))
-    for name, stage in others.items():
-        if name == SIMILARITY:
-            similarity = cast("Similarity", stage)
-            similarity.fit_modes(normal, modes)
-            similarity.defer(referenced_columns(trainings.values()))
-        else:
-            summary["warnings"] += stage.fit(history)
+        expected = Similarity(SimilaritySettings(), plant)
+        steady = not any(training.learned["trust"]["moving"] for training in trainings.values())
+        expected.fit_modes(normal, modes, steady=steady)
+        learned[EXPECTED] = expected.learned
+        for own in learned["modes"].values() if plant.stages is None else ():
+            allow_for_curves(own["trust"], expected.learned["regressions"]["first"])
+        summarise(plant, trainings, numbers, summary)
+    for stage in others.values():
+        summary["warnings"] += stage.fit(history)
     learned["stages"] = {name: stage.learned for name, stage in others.items()}
     for name, stage in stages.items():
         if name not in others:
-            stage.learned = next(iter(learned["modes"].values()))["stages"][name]
+            first = next(iter(learned["modes"].values()))["stages"]
+            stage.learned = learned[EXPECTED] if name == SIMILARITY else first[name]
         stage.start()
     summary["stages"] = {name: dict(stage.summary()) for name, stage in stages.items()}
     if trainings:
         from monitor.stages.process.sensitivity import assess
 
         assess(plant, learned, normal, summary)
+    summary["warnings"] += unused_settings(plant, learned)
     model = Model(plant, learned, {name: s.fingerprint() for name, s in stages.items()}, summary)
     return with_faults(model, known, samples) if known else model
 

@@ -24,6 +24,7 @@ class Model:
     plant: Plant
     learned: Tree
     """Under "stages" what each stage learned, and under "modes" each mode's process stages.
+    Under "expected" is what gives each tag its expected value, in all modes.
 
     Under "known" are any examples of faults, on which no stage's state depends.
     """

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,21 +14,21 @@ from monitor.core.actions import Action, Inspection
 from monitor.core.arrays import Floats
 from monitor.core.errors import InputError, listing
 from monitor.core.samples import RingBuffer, Samples
-from monitor.core.stored import pack, unpack
+from monitor.core.stored import Tree, pack, unpack
 from monitor.model import KNOWN, Model
 from monitor.plant import Plant
 from monitor.renaming import rename_state, renamed_settings, renames
-from monitor.stages.base import Detector, Reading, Report, attempt
+from monitor.stages.base import Reading, Report, attempt
 from monitor.stages.operation import RUNNING, STOPPED, Operation, Stretch
 from monitor.stages.process import PROCESS, SIMILARITY
-from monitor.stages.registry import make_stages, sequence
+from monitor.stages.process.settings import OLD_MODEL, is_outdated, unused_settings
+from monitor.stages.registry import is_process_stage, make_stages, sequence
 from monitor.stages.saved import SavedStages
 from monitor.stages.totalisers import Totalisers
 from monitor.stages.worksheet import Layout, Worksheet
 
 if TYPE_CHECKING:
     from monitor.stages.process.monitor import ProcessMonitor
-    from monitor.stages.similarity import Similarity
 
 MEMORY = 240  # samples that are kept, for diagnosis and trends
 LARGEST_BLOCK = 4096
@@ -46,10 +46,22 @@ class Outcome:
     """A row for each of `Pipeline.columns`, and a column for each sample."""
     abnormal: Floats
     """The process stages' joint verdict before any delay: 1, 0, or NaN where unknown."""
+    expectations: Floats
+    """A row for each sample: `expected` and then `bands`."""
     events: list[Event] = field(default_factory=list)
     reports: list[tuple[str, int, Report]] = field(default_factory=list)
     """Each with its stage and its sample's time. Only a live pipeline makes them."""
     failures: list[tuple[str, Exception]] = field(default_factory=list)
+
+    @property
+    def expected(self) -> Floats:
+        """What each of the samples' values should have been, or NaN if it was not judged."""
+        return self.expectations[:, : len(self.samples.tags)]
+
+    @property
+    def bands(self) -> Floats:
+        """How far from that a normal reading may be."""
+        return self.expectations[:, len(self.samples.tags) :]
 
 
 class Pipeline:
@@ -78,6 +90,9 @@ class Pipeline:
             self.alarms.active.recognition = Recognition(plant, model.learned, self.alarms.active)
         self.alarms.active.model = model.digest if model else None
         self.recent = RingBuffer(plant.inputs, MEMORY)
+        names = tuple(f"{kind}.{tag}" for kind in ("expected", "band") for tag in plant.inputs)
+        self.expectations = RingBuffer(names, MEMORY)
+        """The expected values and bands of the `recent` samples."""
         self.count = 0
         """The samples so far."""
         quantities = {name: stage.quantities for name, stage in self.stages.items()}
@@ -98,14 +113,13 @@ class Pipeline:
                 "operation with `plantwatch fit`, and name it with -m or the plant file's `model`."
             )
         for name, stage in self.stages.items():
-            if not isinstance(stage, Detector):
+            if not is_process_stage(name, stage):
                 stage.learned = model.learned["stages"].get(name, {}) if model else {}
                 stage.start()
         if model and PROCESS in sequence(self.stages):
             from monitor.stages.process.monitor import ProcessMonitor  # loads numba
 
-            similarity = cast("Similarity | None", self.stages.get(SIMILARITY))
-            self.process = ProcessMonitor(self.plant, model.learned["modes"], similarity)
+            self.process = ProcessMonitor(self.plant, model.learned, self.stages)
             self.stages.update(self.process.stages)
 
     @property
@@ -117,7 +131,8 @@ class Pipeline:
         samples = self._prepare(samples)
         size = len(samples.times)
         table = np.empty((self._layout.height, size))
-        outcome = Outcome(self.count, samples, table[:-1], table[-1], [], [], [])
+        expectations = np.empty((size, 2 * len(samples.tags)))
+        outcome = Outcome(self.count, samples, table[:-1], table[-1], expectations, [], [], [])
         for stretch in self.operation.split(samples) if size else ():
             start, end = stretch.rows.start, stretch.rows.stop
             if stretch.broken or stretch.mode != self._mode:
@@ -126,11 +141,12 @@ class Pipeline:
             adaptation = process.model.adaptation if process else None
             while start < end:
                 stop = start + (adaptation.room if adaptation else LARGEST_BLOCK)
-                if start == 0 and size == end <= stop:
-                    table[...] = self._run(samples, stretch, process, outcome, threads)
-                else:
-                    rows = slice(start, min(stop, end))
-                    table[:, rows] = self._run(samples[rows], stretch, process, outcome, threads)
+                rows = slice(start, min(stop, end))
+                whole = start == 0 and size == end <= stop
+                sheet = self._run(
+                    samples if whole else samples[rows], stretch, process, outcome, threads
+                )
+                table[:, rows], expectations[rows] = sheet.table, sheet.expected
                 start = stop
         if size and self.alarms.active.events:
             outcome.events = self.alarms.drain()
@@ -159,12 +175,11 @@ class Pipeline:
         self._mode = stretch.mode
         for stage in self.stages.values() if stretch.broken and stretch.state == RUNNING else ():
             stage.interrupt()
+        if stretch.broken and self.process:
+            self.process.interrupt()
         if stretch.broken and stretch.state == STOPPED and self.process:
-            self.process.stop()
-            self.alarms.judge(self.count, np.array([time]), [])
-            self.alarms.move_to(time, self.count)
-            for source in (PROCESS, SIMILARITY):
-                self.alarms.withdraw(source, "The unit has stopped", [PROCESS])
+            stopped = PROCESS, self.process.delays, [self.process.stop(time)]
+            self.alarms.judge(self.count, np.array([time]), [stopped])
 
     def _run(
         self,
@@ -173,8 +188,8 @@ class Pipeline:
         process: "ProcessMonitor | None",
         outcome: Outcome,
         threads: Executor | None,
-    ) -> Floats:
-        """Take samples of one stretch through the stages and the alarms, and return their table."""
+    ) -> Worksheet:
+        """Take samples of one stretch through the stages and the alarms."""
         sheet, size, running = self._sheet, len(samples.times), stretch.state == RUNNING
         if sheet is None or len(sheet.times) != size:
             sheet = Worksheet.of(samples, self.recent, self._layout, self.stages, live=self.live)
@@ -194,8 +209,9 @@ class Pipeline:
                 outcome.failures.append(("adaptation", error))
         sheet.results.clear()  # explanations refer to the worksheet: a cycle that would hold memory
         self.recent.extend(samples)
+        self.expectations.extend(Samples(self.expectations.tags, samples.times, sheet.expected))
         self.count, self._sheet, self._latest = self.count + size, sheet, sheet.table
-        return sheet.table
+        return sheet
 
     def _tell(
         self,
@@ -248,6 +264,14 @@ class Pipeline:
         self.alarms.judge(max(self.count - 1, 0), times, [judgements.of_silence(silence)])
         return self.alarms.drain()
 
+    def cautions(self) -> list[str]:
+        """Return what to tell of settings that have no effect, and of a model that is outdated."""
+        if not self.model:
+            return []
+        learned = self.model.learned
+        old = [OLD_MODEL] if self.process and is_outdated(learned) else []
+        return [*unused_settings(self.plant, learned), *old]
+
     def charts(self) -> Iterator[tuple[str, str, str]]:
         """Yield the stage, statistic and limit of each process chart that has a say."""
         return self.process.charts(counted=True) if self.process else iter(())
@@ -289,6 +313,7 @@ class Pipeline:
                 "operation": self.operation.save(),
                 "totalisers": self.totalisers.state,
                 "recent": {"tags": recent.tags, "times": recent.times, "values": recent.values},
+                "expected": self.expectations.latest(MEMORY).values.astype(np.float32),
                 "latest": dict(zip(self.columns, self._latest[:, -1].tolist(), strict=False)),
                 "basis": self._saved.identities[PROCESS],
                 "process": self.process.save() if self.process else None,
@@ -311,13 +336,16 @@ class Pipeline:
         self.totalisers.restore(saved.get("totalisers", {}))
         if tuple(recent["tags"]) == self.plant.inputs:
             self.recent.extend(Samples(self.plant.inputs, recent["times"], recent["values"]))
+            unknown = np.full((len(recent["times"]), len(self.expectations.tags)), np.nan)
+            expected = saved.get("expected", unknown)
+            self.expectations.extend(Samples(self.expectations.tags, recent["times"], expected))
         latest = [saved["latest"].get(name, np.nan) for name in self.columns]
         self._latest = np.array(latest)[:, None]
         self._mode = self._sheet = None
-        remembered = False
+        standing, lost = _process_alarms(saved["alarms"]), None
         if self.process and saved["process"]:
-            same = saved["basis"] == self._saved.identities[PROCESS]
-            remembered = self.process.restore(saved["process"], same_model=same)
+            same, last = saved["basis"] == self._saved.identities[PROCESS], self.recent.latest(1)
+            lost = self.process.restore(saved["process"], standing, last, same_model=same)
             self.stages.update(self.process.stages)
         self._saved.restore(saved["stages"])
         self.alarms.restore(saved["alarms"])
@@ -326,6 +354,18 @@ class Pipeline:
         if self.plant.when or self.plant.mode:
             sources.add(judgements.OPERATION)
         self.alarms.withdraw_all_but(sources, "Its stage was switched off")
-        if not remembered:
-            self.alarms.withdraw(SIMILARITY, "The model was replaced")
+        if lost:
+            self.alarms.withdraw(PROCESS, "The model was replaced", lost)
         return self.alarms.drain()
+
+
+def _process_alarms(saved: Tree) -> list[Tree]:
+    """Return the saved alarms that the process stages hold. Before format 3, two sources did."""
+    if earlier := saved["sources"].pop(SIMILARITY, None):
+        own = saved["sources"].setdefault(PROCESS, earlier)
+        own["held"] = own["held"] | earlier["held"]
+    saved["sources"].get(PROCESS, {})["pending"] = {}
+    for alarm in saved["board"]["alarms"]:
+        holders = (PROCESS if source == SIMILARITY else source for source in alarm["holders"])
+        alarm["holders"] = list(dict.fromkeys(holders))
+    return [alarm for alarm in saved["board"]["alarms"] if PROCESS in alarm["holders"]]

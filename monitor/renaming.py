@@ -93,7 +93,6 @@ def rename_state(saved: Tree, names: Renames, identities: Mapping[str, str]) -> 
     when, mode = saved["operation"]["settings"]
     saved["operation"]["settings"] = [renamed_settings(when, names, "when"), names.get(mode, mode)]
     if saved["process"]:
-        saved["process"]["upset"] = renamed_data(saved["process"]["upset"], names)
         saved["process"]["instruments"] = renamed_data(saved["process"].get("instruments"), names)
     board, sources = saved["alarms"]["board"], saved["alarms"]["sources"]
     for alarm in board["alarms"]:

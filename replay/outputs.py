@@ -19,8 +19,14 @@ _TIME = pa.timestamp("ns", "UTC")
 
 
 @contextmanager
-def recording(columns: Sequence[str], folder: Path) -> Iterator[Callable[[Outcome], None]]:
-    """Give a function that adds an outcome to samples.parquet and events.jsonl."""
+def recording(
+    columns: Sequence[str], folder: Path, expectations: Sequence[str] = ()
+) -> Iterator[Callable[[Outcome], None]]:
+    """Give a function that adds an outcome to samples.parquet and events.jsonl.
+
+    The expected values and bands are written too, if their columns are named.
+    """
+    columns = (*columns, *expectations)
     fields = [("time", _TIME), ("abnormal", pa.bool_()), *((c, pa.float64()) for c in columns)]
     schema = pa.schema(fields)
     # Statistics hardly repeat, so dictionaries and compression would cost time and save little.
@@ -42,10 +48,11 @@ def recording(columns: Sequence[str], folder: Path) -> Iterator[Callable[[Outcom
         def write(outcome: Outcome) -> None:
             events.writelines(f"{event.to_json()}\n" for event in outcome.events)
             if len(outcome.samples):
+                table = [*outcome.table, *(outcome.expectations.T.copy() if expectations else ())]
                 arrays = [
                     pa.array(outcome.samples.times, _TIME),
                     pa.array(outcome.abnormal > 0, mask=np.isnan(outcome.abnormal)),
-                    *(pa.array(c, from_pandas=bool(np.isnan(c).any())) for c in outcome.table),
+                    *(pa.array(c, from_pandas=bool(np.isnan(c).any())) for c in table),
                 ]
                 samples.write_batch(pa.record_batch(arrays, schema=schema))
 

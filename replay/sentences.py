@@ -55,9 +55,27 @@ def learned(summary: Summary) -> Iterator[str]:
         yield f"Left out {rows} in {counted(len(periods), 'period')} that did not look normal."
     if names := dict.fromkeys(one["name"] for one in summary.get("known", ()) if one["rows"]):
         yield f"Learned {counted(len(names), 'known fault')}, apart from normal: {listing(names)}."
+    if bases := summary.get("expected_from"):
+        own = [tag for tag, basis in bases.items() if basis["own_past"]]
+        if predicted := sum(bool(b["predictors"]) and not b["own_past"] for b in bases.values()):
+            yield f"The other tags give the expected value of {counted(predicted, 'tag')}."
+        if own:
+            yield (
+                f"They say little of {listing(own, 8)}, whose own recent past serves."
+                if predicted
+                else f"The tags say little of each other, so the recent past serves for {listing(own, 8)}."
+            )
     for mode, reference in summary.get("reference", {}).items():
         if reference["message"]:
             yield f"In mode {mode}: " * bool(mode) + reference["message"]
+
+
+def expected_from(summary: Summary, tag: str) -> str:
+    """Say in a phrase what a tag's expected value rests on; nothing if it has none."""
+    if not (basis := summary.get("expected_from", {}).get(tag)):
+        return ""
+    parts = ["its own past"] * basis["own_past"] + basis["predictors"]
+    return listing(parts, 4) if parts else "its mean"
 
 
 def to_expect(summary: Summary) -> Iterator[str]:

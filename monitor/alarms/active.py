@@ -11,7 +11,7 @@ from monitor.core.stored import Tree
 from monitor.core.times import SECOND, iso
 from monitor.plant import Plant
 from monitor.plant.settings import Priority
-from monitor.stages.verdicts import Category, Finding
+from monitor.stages.verdicts import Assessment, Category, Finding
 
 if TYPE_CHECKING:
     from monitor.alarms.recognition import Recognition
@@ -75,7 +75,9 @@ class ActiveAlarms:
 
     def describe(self, key: str, finding: Finding) -> Alarm:
         priority = getattr(self.plant.alarms.priorities, finding.category)
-        if finding.category == "instrument" and finding.tags:
+        if isinstance(finding, Assessment):
+            priority = finding.priority
+        elif finding.category == "instrument" and finding.tags:
             tag = self.plant.tags.get(finding.tags[0])
             priority = (tag and tag.priority) or priority
         elif key in BLIND:
@@ -100,19 +102,28 @@ class ActiveAlarms:
             if reason := self.suppression(alarm):
                 self.emit("suppressed", alarm, details={**alarm.details, "reason": reason})
             self.announce(alarm)
+        elif isinstance(finding, Assessment):
+            alarm.priority = finding.priority
+            self._update(alarm, finding, tell=finding.changed, again=finding.worse)
+            self.announce(alarm)  # a flood may have held it back at a lower priority
         elif _is_news(alarm, source, finding):
             self._update(alarm, finding)
         if source not in alarm.holders:
             alarm.holders.append(source)
         alarm.stages = list(dict.fromkeys([*alarm.stages, *finding.stages]))
 
-    def _update(self, alarm: Alarm, finding: Finding) -> None:
+    def _update(
+        self, alarm: Alarm, finding: Finding, *, tell: bool = True, again: bool = True
+    ) -> None:
         """A standing alarm must not hide a new upset."""
         alarm.tags, alarm.message = list(finding.tags), finding.message
-        alarm.details, alarm.acknowledged = as_json(finding.details), False
+        alarm.details, alarm.remark = as_json(finding.details), ""
+        alarm.stages = list(dict.fromkeys([*alarm.stages, *finding.stages]))
+        alarm.acknowledged &= not again
         if self.recognition:
-            self.recognition.describe(alarm)
-        self.tell_of_update(alarm)
+            self.recognition.describe(alarm, anew=again)
+        if tell:
+            self.tell_of_update(alarm)
 
     def tell_of_update(self, alarm: Alarm) -> None:
         if alarm.announced and not self.suppression(alarm):

@@ -179,9 +179,7 @@ class AlarmManager:
     def _source(self, name: str) -> Debouncer:
         if name not in self._sources:
             settings = self.plant.alarms
-            window = settings.chatter_window
-            if window is None:
-                window = max(600.0, 120 * self.plant.period)
+            window = settings.chatter_time(self.plant.period)
             self._sources[name] = Debouncer(name, settings.chatter_count, round(window * SECOND))
         return self._sources[name]
 

@@ -67,13 +67,15 @@ class Recognition:
             if self._word(alarm):
                 self.active.tell_of_update(alarm)
 
-    def describe(self, alarm: Alarm) -> None:
-        """Add what is known to an alarm that has just been raised or diagnosed again."""
+    def describe(self, alarm: Alarm, *, anew: bool = True) -> None:
+        """Add what is known to an alarm that has new figures, and is perhaps a new upset too."""
         if alarm.category not in ("process", "drift") or self._latest is None:
             return
         upset, now = self.upset, self.active.sample
         standing = [other for other in self._standing() if other is not alarm]
-        if alarm.key == PROCESS:
+        if not anew and alarm.key in upset.get("alarms", ()):
+            pass
+        elif alarm.key == PROCESS:
             if not upset or not (
                 now - upset["onset"] <= _YOUNG
                 if upset["ended"] is None

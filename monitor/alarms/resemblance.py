@@ -18,7 +18,7 @@ from monitor.methods.multivariate.signatures import (
     strength,
 )
 from monitor.plant import Plant
-from monitor.stages.process import SIMILARITY
+from monitor.stages.process import EXPECTED, SIMILARITY
 from monitor.stages.process.accepted import AcceptedPoints
 
 LENGTHS = (10, 20, 40, 60, 80, 100)
@@ -47,10 +47,10 @@ class Normal:
         static = {"coefficients": reference.precision[:0], "precision": reference.precision}
         predictor = learned["stages"].get("dynamic", {}).get("model", static)
         self._scorer = Scorer(reference, predictor["coefficients"], predictor["precision"])
-        relations = model["stages"].get(SIMILARITY, {}).get("relations")
-        self._wandering = [  # which only similarity watches
-            (int(column), float(relations["scale"][j]))
-            for j, column in enumerate(relations["columns"] if relations else ())
+        expected = model.get(EXPECTED) or model["stages"].get(SIMILARITY, {}).get("relations")
+        self._wandering = [  # which the charts leave out
+            (int(column), float(expected["scale"][j]))
+            for j, column in enumerate(expected["columns"] if expected else ())
             if column not in reference.columns
         ]
         self.moves = not self.trusted or bool(self._wandering)

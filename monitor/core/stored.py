@@ -16,7 +16,7 @@ import numpy as np
 
 from monitor.core.errors import InputError
 
-FORMAT = 2
+FORMAT = 3
 
 Tree = dict[str, Any]
 """Dicts with text keys, lists, text, numbers, None and NumPy arrays. Tuples come back as lists."""

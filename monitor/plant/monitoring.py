@@ -8,12 +8,12 @@ from monitor.plant.settings import Duration, Priority, Settings
 
 
 class Priorities(Settings):
-    """The priority of each category of alarm."""
+    """The priority at which each category of alarm starts."""
 
     process: Priority = "high"
     """Of the process alarm, and of a unit that can see nothing."""
     drift: Priority = "low"
-    """Of a tag that has moved to a new level and stays there."""
+    """Of a small or slow departure. It rises as the departure grows."""
     leak: Priority = "high"
     """Of leaks."""
     instrument: Priority = "medium"
@@ -26,11 +26,11 @@ class AlarmSettings(Settings):
     """Delays, priorities, and protection against chatter and floods."""
 
     on_delay: int = Field(default=5, ge=1)
-    """Abnormal samples in a row that raise a process alarm."""
+    """Samples in a row over a limit that raise a process or drift alarm."""
     off_delay: int = Field(default=20, ge=1)
-    """Normal samples in a row that clear it."""
+    """Samples in a row back at the expected value that clear it."""
     priorities: Priorities = Priorities()
-    """The priority of each category of alarm."""
+    """The priority at which each category of alarm starts."""
     chatter_count: int = Field(default=3, ge=2)
     """An alarm raised this often within `chatter_window` is slower to clear."""
     chatter_window: Duration | None = None
@@ -41,6 +41,10 @@ class AlarmSettings(Settings):
     """During a flood, alarms below high priority are held back."""
     max_shelve: Duration = 7 * 86_400.0
     """The longest time for which an operator may shelve an alarm."""
+
+    def chatter_time(self, period: float) -> float:
+        """Return `chatter_window` in seconds, for a unit with this sample period."""
+        return max(600.0, 120 * period) if self.chatter_window is None else self.chatter_window
 
 
 class AdaptationSettings(Settings):

@@ -29,6 +29,9 @@ def _check_sigma(value: object) -> object:
 
 Sigma = Annotated[float | str, BeforeValidator(_check_sigma)]
 
+ALARM_KEYS = ("limit_margin", "high_limit", "low_limit")
+"""The keys of a tag that only its process and drift alarms use."""
+
 COVERAGE = 1.96  # standard deviations in an `accuracy`, as in VDI 2048
 
 
@@ -58,6 +61,14 @@ class Tag(Settings):
     """The instrument's span. A reading outside it raises an alarm."""
     watch: bool = True
     """Whether the process stages use this tag."""
+    condition: bool = False
+    """Whether it only predicts other tags, as the weather does, and raises no alarm of its own."""
+    limit_margin: Annotated[float, Field(ge=0.01, le=1000)] | None = None
+    """In place of the unit's `limit_margin`, for any alarm that this tag would lead."""
+    high_limit: float | None = None
+    """An engineering limit. The alarm of a rising trend says when the tag will reach it."""
+    low_limit: float | None = None
+    """The same for a falling trend."""
     counter: bool | None = None
     """Whether it is a totaliser, read as its rate per hour. By default `fit` recognises one."""
 
@@ -100,6 +111,21 @@ class Tag(Settings):
             raise SettingError(["max"], f"It must be above min, which is {self.min:g}.")
         if self.range and self.range[0] >= self.range[1]:
             raise SettingError(["range"], "Write the low end first, then the high end.")
+        if None not in (self.low_limit, self.high_limit) and self.low_limit >= self.high_limit:  # type: ignore[operator]
+            raise SettingError(
+                ["high_limit"], f"It must be above low_limit, which is {self.low_limit:g}."
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_alarm_keys(self) -> Self:
+        why = "is not measured" if not self.is_input else "is not watched" if not self.watch else ""
+        given = [key for key in ALARM_KEYS if getattr(self, key) is not None]
+        if why and self.condition:
+            raise SettingError(["condition"], f"This tag {why}, so it predicts no other.")
+        if given and (why or self.condition):
+            problem = f"This tag {why or 'is a condition'}, so it raises no process alarm."
+            raise SettingError(given[:1], f"{problem} Remove one key or the other.")
         return self
 
     @model_validator(mode="after")

@@ -189,7 +189,7 @@ class Detector(Stage[S]):
         return fresh
 
     def departures(self, values: Floats) -> "Departures | None":
-        """Offer the diagnosis a view of its own on the latest rows, leaving `state` alone."""
+        """Kept for stages that override it. An alarm's figures come from the expected values."""
         return None
 
     def smallest_steps(self) -> Mapping[int, float]:

@@ -10,7 +10,6 @@ from pydantic import Field
 from monitor.core.arrays import Floats
 from monitor.core.stored import Tree
 from monitor.methods.multivariate.baseline import at_least, precision_of, principal_components
-from monitor.methods.multivariate.diagnosis import Departures
 from monitor.methods.multivariate.dynamic import Predictor, nominal_limits, regress, tag_weights
 from monitor.methods.multivariate.tracking import Filter, Prepared, Tracker
 from monitor.plant import Settings
@@ -125,11 +124,6 @@ class Dynamic(Detector[DynamicSettings]):
         )
         steps = model.scale / np.sqrt(np.maximum(np.maximum(pooled, single), 1e-30))
         return dict(zip(model.columns.tolist(), steps.tolist(), strict=True))
-
-    def departures(self, values: Floats) -> Departures:
-        model, (sizes, scores) = self._model, self._errors(values)
-        scores = scores * np.sqrt(model.weights)
-        return Departures(model.columns, sizes * model.scale, scores, "past")
 
     def _errors(self, values: Floats) -> list[Floats]:
         """Return each tag's raw and standardised errors given the others. `state` is left alone."""

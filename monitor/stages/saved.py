@@ -8,10 +8,11 @@ from typing import Any
 
 from monitor.core.stored import Tree
 from monitor.plant import Plant
+from monitor.plant.tags import ALARM_KEYS
 from monitor.stages.base import Stage
 from monitor.stages.process import PROCESS
 
-_ONLY_WORDS = ("description", "unit", "priority", "aliases")
+_NO_STATE = ("description", "unit", "priority", "aliases", "condition", *ALARM_KEYS)
 
 
 class SavedStages:
@@ -43,7 +44,7 @@ class SavedStages:
     def identify(self, table: Tree) -> dict[str, str]:
         """Digest what each stage's state depends on. Defaults are left out, to outlast upgrades."""
         tags = [
-            [name, {key: value for key, value in keys.items() if key not in _ONLY_WORDS}]
+            [name, {key: value for key, value in keys.items() if key not in _NO_STATE}]
             for name, keys in table.get("tags", {}).items()
         ]
         shared = [table.get(key) for key in ("balances", "correlations", "sample_period")]

@@ -100,9 +100,8 @@ class Sensors(Stage[SensorsSettings]):
                 silences[j] = tag.max_age // self.plant.period + 1
         edges = usual["floor"], usual["ceiling"]
         stops = np.array([usual["low_stop"], usual["high_stop"]])
-        self._bounds = Bounds(
-            repeats, silences, low, high, *edges, resting, stops, usual["constant"]
-        )
+        constant = np.where([tag.condition for tag in tags], np.nan, usual["constant"])
+        self._bounds = Bounds(repeats, silences, low, high, *edges, resting, stops, constant)
         self._status: Floats = np.empty((0, len(tags)))
         self.restore(Counts.fresh(len(tags))._asdict())
 
@@ -182,12 +181,10 @@ class Sensors(Stage[SensorsSettings]):
             "The process stages do not watch it until the model is fitted again."
         )
         details = {"onset": iso(onset), "direction": "up" if value > constant else "down"}
-        return Finding(
-            "drift",
-            (tag,),
-            message,
-            details | {"departure": rounded(value - constant), "swing": 0.0, "unit": unit},
-        )
+        figures = {"departure": rounded(value - constant), "swing": 0.0, "unit": unit}
+        suspect = {"tag": tag, "value": rounded(value, 9), "expected": rounded(constant, 9)}
+        suspects = [suspect | figures | {"pattern": "step", "onset": iso(onset)}]
+        return Finding("drift", (tag,), message, details | figures | {"suspects": suspects})
 
     def _many(self, bit: int, columns: Iterable[int]) -> Finding:
         tags = tuple(self.plant.inputs[j] for j in columns)

@@ -20,6 +20,17 @@ class Finding:
     """The stages behind it, if not just the one that gave the verdict."""
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Assessment(Finding):
+    """A finding of the process stages, whose own policy sets its priority and says what is news."""
+
+    priority: Literal["low", "medium", "high"]
+    changed: bool
+    """Whether it is to be told, if its alarm stands. If not, the alarm just takes its figures."""
+    worse: bool
+    """Whether it also wants acknowledging again."""
+
+
 Explanation = Finding | Callable[[int], Finding]
 """A finding, or a function that works it out for a row of the block if an alarm is raised there."""
 

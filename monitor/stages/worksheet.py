@@ -70,6 +70,8 @@ class Worksheet(Block):
     """The samples before these."""
     readings: Floats
     """The values as they came, before any stage distrusted some."""
+    expected: Floats
+    """A row for each sample: each input's expected value, and then each one's band."""
     threads: Executor | None = None
     failures: dict[str, Exception] = field(default_factory=dict)
     is_plain: bool = True
@@ -97,6 +99,7 @@ class Worksheet(Block):
             by_stage={stage: forms[name] for name, stage in stages.items()},
             earlier=earlier,
             readings=samples.values,
+            expected=np.empty((len(samples), 2 * len(samples.tags))),
         )
 
     def begin(
@@ -106,6 +109,7 @@ class Worksheet(Block):
         self.times, self.values, self.readings = samples.times, samples.values, samples.values
         self.out_of_service, self.threads, self.is_plain = out_of_service, threads, True
         self.table.fill(np.nan)
+        self.expected.fill(np.nan)
 
     def enter(self, name: str, result: Result | Exception) -> None:
         """Take what a stage has made of the block."""
@@ -149,7 +153,7 @@ class Worksheet(Block):
         samples = Samples(earlier.tags, self.times[start:stop], self.readings[start:stop])
         part = Worksheet.of(samples, earlier, self.layout, stages, live=self.live)
         part.begin(samples, self.out_of_service, self.threads)
-        part.values = self.values[start:stop]
+        part.values, part.expected = self.values[start:stop], self.expected[start:stop]
         part.results |= self.results
         return part
 

@@ -68,11 +68,13 @@ def replay(
     labels: str | None = None,
     reading: Mapping[str, Any] | None = None,
     report: bool = True,
+    expected: bool = False,
     progress: Progress | None = None,
 ) -> Replay:
     """Run the pipeline over files, and write the results into the folder `output`.
 
-    `labels` names a column that is 0 in normal operation, to score the replay against.
+    `labels` names a column that is 0 in normal operation, to score the replay against. With
+    `expected`, `samples.parquet` also has each tag's expected value and band.
     """
     file = read_plant(Path(plant)) if plant else None
     with blaming(file.path if file else None):
@@ -102,7 +104,9 @@ def replay(
         from replay.report.replay import ReplayReport
 
         page = ReplayReport(pipeline)
-    with recording(pipeline.columns, folder) as record:
+    with recording(
+        pipeline.columns, folder, pipeline.expectations.tags if expected else ()
+    ) as record:
         for block, outcome in played:
             record(outcome)
             tally.add(outcome)
@@ -114,6 +118,7 @@ def replay(
     summary |= {"stages": pipeline.summary(), "input": table.summary()}
     summary["judged"] = _judged(summary, process=pipeline.process is not None)
     summary["warnings"] = _warnings(summary, unit, table, checks, pipeline.last_time or 0)
+    summary["warnings"] += pipeline.cautions()
     _write_accounts(summary, unit, folder)
     if labels:
         summary["scores"] = scorer.summary()

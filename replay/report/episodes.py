@@ -76,7 +76,7 @@ class Episodes:
         """The process alarms that were like each known fault, or like none."""
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self._rows = [pipeline.columns.index(column) for column in self.expected.values()]
-        self._columns = (*plant.inputs, *self.expected.values())
+        self._columns = (*plant.inputs, *self.expected.values(), *pipeline.expectations.tags)
         self._before = RingBuffer(self._columns, MEMORY)
         self._kept: defaultdict[str, list[Episode]] = defaultdict(list)
         self._standing: dict[str, Episode] = {}
@@ -117,7 +117,13 @@ class Episodes:
 
     def _cut(self, outcome: Outcome, start: int, stop: int | None) -> Samples:
         rows = slice(max(start, 0), stop)
-        values = np.hstack([outcome.samples.values[rows], outcome.table[self._rows, rows].T])
+        values = np.hstack(
+            [
+                outcome.samples.values[rows],
+                outcome.table[self._rows, rows].T,
+                outcome.expectations[rows],
+            ]
+        )
         return Samples(self._columns, outcome.samples.times[rows].copy(), values)
 
     def _open(self, event: Event, outcome: Outcome) -> None:
@@ -135,7 +141,9 @@ class Episodes:
             return
         episode.columns = (*tags, *(self.expected[tag] for tag in tags if tag in self.expected))
         if event.category in ("process", "drift"):
-            episode.columns = self.plant.inputs  # what is expected of one rests on all
+            episode.columns += tuple(
+                f"{kind}.{tag}" for kind in ("expected", "band") for tag in tags
+            )
         if event.category == "process":
             self.named[tags[0]] += 1
         stop = event.sample - outcome.first + 1

@@ -12,7 +12,6 @@ from monitor.model import Model
 from monitor.pipeline import LARGEST_BLOCK, Pipeline
 from monitor.plant import Plant
 from monitor.stages.operation import GAP, RUNNING, Operation, mode_label
-from monitor.stages.process import SIMILARITY
 from monitor.stages.totalisers import Totalisers
 from replay import sentences
 from replay.report import document
@@ -155,22 +154,9 @@ def _tag(model: Model, j: int, column: Floats) -> Json:
     step = model.summary.get("smallest_steps", {}).get(tag, {})
     return {
         "tag": tag,
-        "watched": _watched(model, j),
+        "watched": sentences.expected_from(model.summary, tag),
         "levels": levels,
         "missing": 1 - len(known) / len(column),
         "step": step.get("step"),
         "sigmas": step.get("sigmas"),
     }
-
-
-def _watched(model: Model, j: int) -> str:
-    """Say what the process stages hold a tag against, if anything."""
-    fixed = any(
-        mode["stages"]
-        and mode.get("trust", {}).get("trusted", True)
-        and j in mode["diagnosis"]["columns"]
-        for mode in model.learned["modes"].values()
-    )
-    similarity = model.learned["stages"].get(SIMILARITY)
-    alike = bool(similarity) and j in similarity["relations"]["columns"]
-    return " and ".join(["a fixed reference"] * fixed + ["like conditions"] * alike).capitalize()

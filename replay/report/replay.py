@@ -36,7 +36,7 @@ _MEANINGS = {
     "variability.divergence": "change in how the tags vary together",
     "variability.single": "change in one tag's variability",
     "reconcile.global_test": "how far the balances are from closing",
-    "similarity.score": "the most sudden change of a tag, against like conditions",
+    "similarity.score": "the tag that is furthest from its expected value",
     "bayes.statistic": "evidence of a biased meter or a leak",
 }
 

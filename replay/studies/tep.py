@@ -107,5 +107,7 @@ def _raised(outcome: Outcome, since: int) -> list[dict[str, Any]]:
     return [
         {"delay": event.sample - since, "tags": list(event.tags), "message": event.message}
         for event in outcome.events
-        if (event.kind, event.category) == ("raised", "process") and event.sample >= since
+        if event.kind == "raised"
+        and event.category in ("process", "drift")
+        and event.sample >= since
     ]

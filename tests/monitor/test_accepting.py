@@ -24,7 +24,7 @@ def moved(data, rows, seed, share):
 
 def news(model, samples):
     events = Pipeline(model.plant, model).update(samples).events
-    return [(e.sample // 100, e.category, e.tags[0]) for e in events if e.kind == "raised"]
+    return [(e.sample // 100, e.tags[0]) for e in events if e.kind == "raised"]
 
 
 @pytest.fixture(scope="module", params=list(NEW))
@@ -41,7 +41,7 @@ def test_moving_between_two_normals_raises_nothing(models, ramp):
     share = np.interp(np.arange(2000), [500, 500 + ramp, 1200, 1200 + ramp], [0, 1, 1, 0])
     stream = moved(data, 2000, 3, share)
     assert news(after, stream) == news(before, data(2000, 3))
-    assert news(before, stream)[0][:2] == (5, "process")
+    assert news(before, stream)[0][0] == 5
 
 
 @pytest.mark.parametrize("share", [0.0, 1.0])
@@ -49,13 +49,13 @@ def test_fault_is_caught_at_either_normal(models, share):
     data, _, after = models
     stream, (column, size) = moved(data, 700, 3, share), FAULTS[data]
     stream.values[600:640, column] += size
-    assert news(after, stream) == [(6, "process", stream.tags[column])]
+    assert news(after, stream) == [(6, stream.tags[column])]
 
 
 def test_plant_that_stops_between_two_normals_is_not_normal(models):
     data, _, after = models
     stream = moved(data, 900, 3, 0.5 * (np.arange(900) >= 500))
-    assert news(after, stream)[0][:2] == (5, "process")
+    assert news(after, stream)[0][0] == 5
 
 
 def test_block_size_and_restarts_change_nothing(models):

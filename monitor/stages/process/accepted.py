@@ -7,6 +7,8 @@ from monitor.core.stored import Tree
 from monitor.methods.multivariate.diagnosis import Reference
 from monitor.methods.multivariate.operating_points import Points, locate, metric_of, pace_for
 
+_LARGEST = 1e12  # beside a larger reading, an offset is lost in rounding
+
 
 class AcceptedPoints:
     """Takes the present point's offset off the samples, so that the process stages know them."""
@@ -27,3 +29,13 @@ class AcceptedPoints:
         """Do the same for rows from any time, leaving the state alone."""
         fresh = np.zeros(len(self._points.mean)), np.zeros(2, np.int64)
         return locate(np.ascontiguousarray(values), self._points, *fresh)[0]
+
+    def offsets(self, values: Floats, taken: Floats, points: Ints) -> Floats:
+        """Return what `take` took off each cell; where it has no value, its point's offset."""
+        own = np.zeros((len(self._points.offsets), values.shape[1]))
+        own[:, self._points.columns] = self._points.offsets * self._points.scale
+        return np.where(np.abs(values) < _LARGEST, values - taken, own[points])
+
+    def present(self) -> Floats:
+        """Return the scaled offset of the point that the unit is at."""
+        return np.asarray(self._points.offsets[self.state["where"][0]])

@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import binary_propagation
 
 from monitor.core.arrays import Bools, Floats
 
 _APART = 10  # rows between two bursts
 _OUTLYING = 6.0  # times the nominal limit; normal operation reaches half of this
+_RUN, _HEADROOM = 5, 1.25  # samples for which a chart holds a level, and the room above the highest
 _TAIL = 4.0  # charts are put on one scale at this many times the rate, where rows are not so few
 
 
@@ -33,6 +35,18 @@ def joint_factors(ratios: Mapping[str, Floats], rate: float) -> dict[str, float]
     bursts = 1 + np.count_nonzero(np.diff(over) > _APART)
     level = np.quantile(common, 1 - rate / (1 + 2 / np.sqrt(bursts)))
     return {name: max(1.0, float(mid + level * width)) for name, (mid, width) in scales.items()}
+
+
+def sustained(ratio: Floats) -> float:
+    """Return the multiple of its limit at which a chart would have raised no alarm on these rows.
+
+    A share of abnormal samples means ever more alarms the faster a plant is sampled. This does not.
+    The square gives more room to a chart with a long tail, where the future outdoes the past.
+    """
+    if len(ratio) < _RUN:
+        return 1.0
+    held = sliding_window_view(np.nan_to_num(ratio), _RUN).min(axis=1)
+    return max(1.0, _HEADROOM * float(held.max()) ** 2)
 
 
 def outlying_rows(ratios: Mapping[str, Floats]) -> Bools:

@@ -65,12 +65,12 @@ class InstrumentFaults:
         is_upset: Callable[[list[int]], bool],
         is_over: Callable[[list[int]], bool],
         *,
-        quiet: bool,
+        settled: bool,
     ) -> bool:
         """Take a verdict, strike from it what is withheld, and say whether it condemns anew.
 
         The two questions are asked with the blamed columns. Once the upset is over, a meter still
-        blamed is condemned. While the process alarm is `quiet`, a data alarm says what is withheld.
+        blamed is condemned. Once the upset has `settled`, a data alarm says what is withheld.
         """
         state, keys = self.state, _keys(verdict)
         for name, entries in state.items():
@@ -96,16 +96,16 @@ class InstrumentFaults:
             state["withheld"] += doubted
             new = [entry for entry in new if entry not in doubted]
         state["condemned"] += new
-        self._strike(stage, verdict, quiet=quiet)
+        self._strike(stage, verdict, settled=settled)
         return bool(new)
 
-    def _strike(self, stage: str, verdict: Verdict, *, quiet: bool) -> None:
+    def _strike(self, stage: str, verdict: Verdict, *, settled: bool) -> None:
         withheld = [key for name, key in self.state["withheld"] if name == stage]
         if not withheld:
             return
         verdict.abnormal = {k: v for k, v in verdict.abnormal.items() if k not in withheld}
         tags = tuple(key.partition(":")[2] for key in withheld if key.startswith(_KINDS[0]))
-        if tags and quiet:
+        if tags and settled:
             message = (
                 f"The balances have not closed since the process upset. They would blame "
                 f"{listing(map(self.plant.label, tags))}, but no meter is condemned while "

@@ -1,28 +1,21 @@
-"""The process stages of one mode of operation, with their calibration and diagnosis."""
+"""The process stages of one mode of operation, with their calibration."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from copy import copy
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from monitor.core.arrays import Floats, Ints
-from monitor.core.samples import Samples
 from monitor.core.stored import Tree
 from monitor.methods.multivariate.diagnosis import (
     Reference,
-    diagnose,
-    from_the_mean,
-    given_the_others,
 )
 from monitor.plant import Plant
 from monitor.stages.base import Block, Detector
 from monitor.stages.history import History
 from monitor.stages.process.accepted import AcceptedPoints
-from monitor.stages.process.wording import describe
 from monitor.stages.registry import make_stages
-from monitor.stages.verdicts import Finding
 from monitor.stages.worksheet import Worksheet
 
 if TYPE_CHECKING:
@@ -40,7 +33,7 @@ def reference_of(history: History) -> Reference:
 
 
 class ProcessModel:
-    """Detectors that share one calibration and one diagnosis."""
+    """Detectors that share one calibration."""
 
     def __init__(self, plant: Plant, learned: Tree) -> None:
         self.plant = plant
@@ -51,8 +44,11 @@ class ProcessModel:
         accepted = learned.get("accepted")
         self.accepted = AcceptedPoints(self.reference, accepted) if accepted else None
         self.detectors = make_detectors(plant)
-        margin = plant.limit_margin if self.trusted else np.nan  # which leaves no limit
+        every = self.detectors if self.trusted else ()
+        self.votes: Collection[str] = (self.trust or {}).get("votes", every)
+        """The stages whose charts count. The others have no limits."""
         for name, detector in self.detectors.items():
+            margin = plant.limit_margin if name in self.votes else np.nan
             detector.learned = learned["stages"][name]
             detector.factors = {
                 chart: learned["factors"].get(f"{name}.{chart}", 1.0) * margin
@@ -64,10 +60,13 @@ class ProcessModel:
             for name, detector in self.detectors.items()
             for statistic, limit in detector.charts.items()
         ]
-        self.counts = self.trusted and bool(self.charts)
-        """Whether its charts have a say."""
+        sustained = learned.get("sustained", {})
+        self.sustained = np.array(
+            [sustained.get(f"{c[0]}.{c[1]}", 1.0) for c in self.charts], float
+        )
+        """For each chart, the multiple of its limit at which it raises an alarm."""
         self.adaptation: Adaptation | None = None
-        if plant.adaptation and self.trusted and self.detectors:
+        if plant.adaptation and self.votes:
             from monitor.stages.process import adaptation
 
             self._fitted = {name: copy(detector) for name, detector in self.detectors.items()}
@@ -83,29 +82,19 @@ class ProcessModel:
         """Return each chart's statistic ÷ limit for these rows alone. The state is left alone."""
         return self._trial(self.detectors, values)[1]
 
-    def recent(self, sheet: Worksheet, judged: Floats, row: int) -> Samples:
-        """Return the samples up to a row, less the tags that were kept out of the `judged` one."""
-        samples = sheet.up_to(row)
-        if self.accepted:
-            samples = replace(samples, values=self.accepted.as_fitted(samples.values))
-        samples.values[:, np.isnan(judged[row]) & ~np.isnan(sheet.readings[row])] = np.nan
-        return samples
+    def recent(self, sheet: Worksheet, row: int) -> Floats:
+        """Return the readings up to a row, as they would be at the fitted operating point."""
+        values = sheet.up_to(row).values
+        return self.accepted.as_fitted(values) if self.accepted else values
 
-    def explain(self, sheet: Worksheet, judged: Floats, row: int) -> Finding:
-        """Diagnose an upset at a row, where the process stages were given the `judged` values."""
-        block = Block(sheet.times, judged, sheet.live, sheet.out_of_service, sheet.results)
-        recent = self.recent(sheet, judged, row)
-        over: dict[str, Mapping[str, Any]] = {
-            name: self.detectors[name].explain(block, result, row)
+    def over(self, sheet: Worksheet, row: int) -> dict[str, Mapping[str, Any]]:
+        """Return the stages with a chart over its limit at a row, and what each has to add."""
+        return {
+            name: self.detectors[name].explain(sheet, result, row)
             for name, statistic, limit, _ in self.charts
-            if (result := block.results.get(name))
+            if (result := sheet.results.get(name))
             and result.columns[statistic][row] > result.columns[limit][row]
         }
-        values = recent.values
-        views = [given_the_others(values, self.reference), from_the_mean(values, self.reference)]
-        views += filter(None, (self.detectors[name].departures(values) for name in over))
-        suspects = diagnose(views, self.plant.alarms.on_delay)
-        return describe(self.plant, lambda n: recent.times[-n], suspects, over, len(recent))
 
     def adapt(self, values: Floats, abnormal: Floats) -> None:
         if not (adaptation := self.adaptation):
@@ -124,13 +113,6 @@ class ProcessModel:
         latest = adaptation.state["latest"]
         fitted, ratios = self._trial(self._fitted, latest)
         return fitted if (ratios > 1).any(axis=0).sum() < self.plant.alarms.on_delay else None
-
-    def share_over(self, values: Floats, limit: float) -> float:
-        """Return the share of rows with a score over a limit, were their means the reference's."""
-        values, columns = values.copy(), self.reference.columns
-        means = np.ma.filled(np.ma.masked_invalid(values[:, columns]).mean(axis=0), 0.0)
-        values[:, columns] += self.reference.mean - means
-        return float((self.ratios_of(values) > limit).any(axis=0).mean())
 
     def _trial(
         self, detectors: Mapping[str, Detector[Any]], values: Floats

@@ -1,4 +1,4 @@
-"""From the charts' statistics to one score and verdict for each sample."""
+"""From the charts' statistics and the tags' to one score and verdict for each sample."""
 
 import math
 
@@ -8,53 +8,34 @@ from monitor.core.arrays import Floats, Ints
 from monitor.core.bound import Bound
 from monitor.core.compiled import bindable
 
-UNKNOWN, NORMAL, ABNORMAL, SURGED = -1, 0, 1, 2
 
-_SURGE = 4.0  # times a chart's recent peak: something new has happened
-_FADING = 0.99  # of that peak, each sample
+def combining(places: Ints, factors: Floats, sustained: Floats, joint: int) -> Bound:
+    """Return the kernel that takes a table and another of two rows, and scores the samples.
 
-
-def combining(places: Ints, factors: Floats, joint: int, wait: int, memory: Floats) -> Bound:
-    """Return the kernel that takes a table, and says whether all of its samples are normal.
-
-    `places` holds the rows of each chart's statistic and limit, which it multiplies by the chart's
-    factor. It writes each sample's largest statistic ÷ limit into the row `joint`, and the code of
-    its verdict into the last.
-
-    The verdict is unknown where nothing is over its limit and a chart has no value. An abnormal
-    row is `SURGED` if it is the `wait`th since a chart surged. `memory` holds each chart's fading
-    peak, and last the rows still to wait.
+    `places` holds the rows of each chart's statistic and limit, and whether it is a cumulative
+    sum. The limit is multiplied by the chart's factor: NaN for a chart with no vote. Each sample's
+    largest statistic ÷ limit goes into the row `joint`, and is unknown where nothing is over its
+    limit and a chart has no value. The second table receives the same with each limit raised to
+    what the chart has `sustained` in normal operation: first of the other charts, then of the sums.
     """
-    return Bound(_combine, places, factors, joint, wait, memory)
+    return Bound(_combine, places, factors, sustained, joint)
 
 
 @bindable
 def _combine(
-    places: Ints, factors: Floats, joint: int, wait: int, memory: Floats, table: Floats
-) -> bool:
-    charts, normal, score, codes = len(factors), True, table[joint], table[-1]
+    places: Ints, factors: Floats, sustained: Floats, joint: int, table: Floats, out: Floats
+) -> None:
     for row in range(table.shape[1]):
-        largest, blind, surging = 0.0, False, False
-        for chart in range(charts):
+        largest, blind, out[0, row], out[1, row] = 0.0, False, 0.0, 0.0
+        for chart in range(len(factors)):
             table[places[chart, 1], row] = limit = table[places[chart, 1], row] * factors[chart]
-            ratio, peak = table[places[chart, 0], row] / limit, memory[chart]
+            ratio, kind = table[places[chart, 0], row] / limit, places[chart, 2]
             if math.isnan(ratio):
-                blind = True
-                continue
-            largest = max(largest, ratio)
-            surging |= ratio > _SURGE * max(peak, 1.0)
-            memory[chart] = max(ratio, _FADING * peak)
-        if surging and not memory[charts]:
-            memory[charts] = wait
-        due = memory[charts] == 1
-        memory[charts] -= memory[charts] > 0
-        if blind and largest <= 1:
-            score[row], codes[row] = np.nan, UNKNOWN
-        else:
-            score[row] = largest
-            codes[row] = NORMAL if largest <= 1 else SURGED if due else ABNORMAL
-        normal &= codes[row] == NORMAL
-    return normal
+                blind |= not math.isnan(factors[chart])
+            else:
+                largest = max(largest, ratio)
+                out[kind, row] = max(out[kind, row], ratio / sustained[chart])
+        table[joint, row] = np.nan if blind and largest <= 1 else largest
 
 
 def concluding(joint: int, other: int) -> Bound:

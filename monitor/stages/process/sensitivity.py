@@ -4,17 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from monitor.core.arrays import rounded
+from monitor.core.arrays import rounded, runs
 from monitor.core.errors import InputError, listing
 from monitor.core.stored import Tree
 from monitor.plant import Plant
 from monitor.stages.base import Block
 from monitor.stages.history import History
-from monitor.stages.process import PROCESS, SIMILARITY
+from monitor.stages.process import SIMILARITY
 from monitor.stages.process.model import ProcessModel
 from monitor.stages.process.summary import expectation
 from monitor.stages.registry import stage_names
-from monitor.stages.similarity import Similarity, SimilaritySettings
+from monitor.stages.similarity import Similarity, SimilaritySettings, opened
+from monitor.stages.verdicts import Assessment
 
 _BLUNT = 8.0  # standard deviations of a tag, beyond which a step hardly needs a monitor
 _FEWEST_ROWS = 300  # for a trial on the last third
@@ -22,9 +23,24 @@ _MOST_ROWS = 30_000
 
 
 def assess(plant: Plant, learned: Tree, history: History, summary: Tree) -> None:
-    """Add each tag's smallest step to a fit's summary, with warnings of what it cannot see."""
-    following = SIMILARITY in stage_names(plant)
-    steps = _smallest_steps(plant, learned, following=following)
+    """Add what predicts each tag and its smallest step to a fit's summary, with warnings of what it cannot see."""
+    stage = opened(plant, learned, votes=SIMILARITY in stage_names(plant))
+    model = ProcessModel(plant, next(iter(learned["modes"].values())))
+    found = [model.detectors[name].smallest_steps() for name in model.votes if model.trusted]
+    found += [stage.smallest_steps()] if stage.votes else []
+    steps = {j: min(steps.get(j, np.inf) for steps in found) for one in found for j in one}
+    summary["expected_from"] = {
+        plant.inputs[column]: {
+            "predictors": [plant.inputs[source] for source in stage.model.predictors(j)],
+            "own_past": bool(stage.model.limits.own_past[j]),
+            "band": rounded(
+                stage.model.limits.bands[j, int(stage.model.limits.own_past[j])]
+                * stage.model.scale[j],
+                3,
+            ),
+        }
+        for j, column in enumerate(stage.model.columns)
+    }
     summary["smallest_steps"], blunt = {}, []
     for j in np.flatnonzero(history.watched).tolist():
         tag, step, column = plant.inputs[j], steps.get(j, np.inf), history.values[:, j]
@@ -46,42 +62,39 @@ def assess(plant: Plant, learned: Tree, history: History, summary: Tree) -> None
             f"The model can see next to nothing of {listing(blunt, 6)}: a step must be more than "
             f"{_BLUNT:g} times the tag's spread to raise an alarm."
         )
-    if following and not summary["expected"] and history.usable.sum() >= _FEWEST_ROWS:
-        summary["expected"] = _trial(plant, history)
+    steady = not any(own["trust"]["moving"] for own in learned["modes"].values())
+    if (
+        stage.votes
+        and history.usable.sum() >= _FEWEST_ROWS
+        and (trial := _trial(plant, history, steady=steady))
+    ):
+        charts = summary["expected"] or {"false_alarm_rate": 0.0, "enough_history": True}
+        rate = max(trial["false_alarm_rate"], charts["false_alarm_rate"])
+        summary["expected"] = charts | trial | {"false_alarm_rate": rate}
 
 
-def _smallest_steps(plant: Plant, learned: Tree, *, following: bool) -> dict[int, float]:
-    """Take each tag's least over the stages, in the commonest mode."""
-    model = ProcessModel(plant, next(iter(learned["modes"].values())))
-    found = [detector.smallest_steps() for detector in model.detectors.values() if model.trusted]
-    if following:
-        stage = Similarity(SimilaritySettings(), plant)
-        stage.learned = learned["stages"][SIMILARITY]
-        stage.start()
-        found.append(stage.smallest_steps())
-    return {j: min(steps.get(j, np.inf) for steps in found) for one in found for j in one}
-
-
-def _trial(plant: Plant, history: History) -> Tree | None:
-    """Run the similarity tests on the last third of the history, fitted on what came before."""
+def _trial(plant: Plant, history: History, *, steady: bool) -> Tree | None:
+    """Run the tags' own tests on the last third of the history, fitted on what came before."""
     rows = np.flatnonzero(history.usable)[-_MOST_ROWS:]
     first, cut = int(rows[0]), int(rows[2 * len(rows) // 3])
     stage = Similarity(SimilaritySettings(), plant)
     try:
-        stage.fit(
-            replace(history, times=history.times[first:cut], values=history.values[first:cut])
-        )
+        before = replace(history, times=history.times[first:cut], values=history.values[first:cut])
+        stage.fit_modes(before, {}, steady=steady)
     except InputError:  # every tag was constant until then
         return None
     stage.start()
-    result = stage.update(Block(history.times[cut:], np.ascontiguousarray(history.values[cut:])))
-    scores, alarms, stands = result.columns["score"], 0, False
-    for verdict in result.verdicts:
-        alarms += PROCESS in verdict.abnormal and not stands
-        stands = PROCESS in verdict.abnormal or (stands and PROCESS not in (verdict.ended or ()))
-    judged = int(np.count_nonzero(~np.isnan(scores)))
-    return (
-        expectation(plant, judged, int((scores > 1).sum()), alarms) | {"enough_history": True}
-        if judged
-        else None
-    )
+    judged = abnormal = alarms = 0
+    for start, stop in runs(history.usable[cut:]):
+        if history.usable[cut + start]:
+            part = slice(cut + start, cut + stop)
+            stage.interrupt()
+            result = stage.update(Block(history.times[part], history.values[part]))
+            scores = result.columns["score"]
+            judged, abnormal = (
+                judged + int((~np.isnan(scores)).sum()),
+                abnormal + int((scores > 1).sum()),
+            )
+            found = (one for verdict in result.verdicts for one in verdict.abnormal.values())
+            alarms += sum(isinstance(one, Assessment) and one.worse for one in found)
+    return expectation(plant, judged, abnormal, alarms) if judged else None

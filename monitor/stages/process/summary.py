@@ -39,7 +39,7 @@ def summarise(
             plant,
             rows,
             sum(training.abnormal for training in trainings.values()),
-            sum(training.alarms for training in trainings.values()),
+            0,  # a chart raises an alarm only above all that these rows sustained
         ) | {"enough_history": not any(_shortfall(plant, t) for t in trainings.values())}
 
 
@@ -60,24 +60,21 @@ def expectation(plant: Plant, rows: int, abnormal: int, alarms: int) -> Tree:
 
 def _trust(plant: Plant, training: Training) -> Tree:
     found, stages = training.learned["trust"], list(training.learned["stages"])
-    wandering = [plant.inputs[j] for j in found["wandering"]]
-    if not found["trusted"]:
-        message = (
-            f"This plant moves: {found['moving']}. A fixed reference would cry wolf or see "
-            f"nothing, so {listing(stages)} raise no alarm, and similarity judges it against like "
-            "conditions."
-        )
-    elif plant.stages is not None:
+    wandering, votes = [plant.inputs[j] for j in found["wandering"]], found["votes"]
+    if found["trusted"] and plant.stages is not None:
         message = ""
     else:
-        message = (
-            f"This plant is steady: each part of the history agrees with the rest. So "
-            f"{listing(stages)} hold it against a fixed reference, beside similarity."
-        )
-        if wandering:
-            message += f" They leave to it the tags that wander: {listing(wandering, 6)}."
+        steady = "This plant is steady: each part of the history agrees with the rest."
+        message = steady if found["trusted"] else f"This plant moves: {found['moving']}."
+        if votes:
+            message += f" Beside each tag's own tests, these can raise alarms: {listing(votes)}."
+        if votes and wandering:
+            message += f" They leave out the tags that wander: {listing(wandering, 6)}."
+        if silent := [name for name in stages if name not in votes]:
+            message += f" No limit would hold here for {listing(silent)}, which raise none."
     return {
         "trusted": found["trusted"],
+        "votes": votes,
         "why": found["moving"],
         "wandering": wandering,
         "message": message,

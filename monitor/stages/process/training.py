@@ -2,12 +2,11 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from monitor.core.arrays import Bools, Floats, Ints, runs
+from monitor.core.arrays import Bools, Floats, runs
 from monitor.core.errors import InputError
 from monitor.core.stored import Tree
 from monitor.methods.multivariate import ROUGH_NOISE
@@ -22,12 +21,10 @@ from monitor.methods.multivariate.diagnosis import (
 from monitor.methods.multivariate.screening import MOST_LEFT_OUT, Upset, screen
 from monitor.plant import Plant
 from monitor.stages.base import Block, Detector
-from monitor.stages.delays import Debouncer
 from monitor.stages.history import History, Roughness
 from monitor.stages.process import trust
-from monitor.stages.process.calibration import joint_factors, outlying_rows
+from monitor.stages.process.calibration import joint_factors, outlying_rows, sustained
 from monitor.stages.process.model import make_detectors, reference_of
-from monitor.stages.verdicts import Delays, Finding, Verdict
 
 _SETTLED = 30  # samples
 _BLOCK = 4096  # rows that are scored at a time, to bound the memory
@@ -45,33 +42,39 @@ class Training:
     """The rows on which the limits were set."""
     abnormal: int
     """How many of them are over a limit."""
-    alarms: int
-    """How many alarms they raise."""
     correlation_time: float
     """Of the slowest tags, in samples."""
     warnings: list[str]
 
 
 def fit_process_model(plant: Plant, history: History) -> Training:
-    """With the default stages, the history also decides whether the reference has a say."""
+    """With the default stages, the history also decides which charts have a vote."""
     detectors = make_detectors(plant)
+    conditions = np.array([plant.tags[tag].condition for tag in history.tags])
+    if (history.watched & ~conditions).any():  # a chart would alarm on them like on any other
+        history = replace(history, watched=history.watched & ~conditions)
     history, upsets, ratios, chosen = _choose_reference(plant, history, detectors)
+    chosen["votes"] = list(detectors) if chosen["trusted"] else trust.calibrated(ratios, detectors)
+    ratios = {
+        name: one for name, one in ratios.items() if name.partition(".")[0] in chosen["votes"]
+    }
     warnings = [text for detector in detectors.values() for text in detector.fit(history)]
     factors = joint_factors(ratios, plant.false_alarm_rate)
     learned = {
         "stages": {name: detector.learned for name, detector in detectors.items()},
         "factors": factors,
+        "sustained": {name: sustained(ratios[name] / factors[name]) for name in factors},
         "trust": chosen,
         "diagnosis": reference_of(history)._asdict(),
     }
-    if plant.adaptation and chosen["trusted"]:
+    if plant.adaptation and chosen["votes"]:
         from monitor.stages.process.adaptation import starting_window
 
         learned["window"] = starting_window(history, plant.adaptation.window)
     scores = np.fmax.reduce([ratios[name] / factors[name] for name in factors] or [np.zeros(0)])
     over = scores[~np.isnan(scores)] > plant.limit_margin
     times = [correlation_time(history.values[:, j]) for j in history.baseline.columns]
-    counts = len(over), int(over.sum()), _count_alarms(plant, over)
+    counts = len(over), int(over.sum())
     return Training(
         learned, history, sorted(upsets), *counts, float(np.quantile(times, 0.9)), warnings
     )
@@ -109,7 +112,7 @@ def _choose_reference(
             _screened(whole, gross_only=True) if plant.robust else (whole, [], False)
         )
         ratios, wandering = {}, []
-        if not chooses:
+        if not chooses or moving != trust.WANDERING:
             history, upsets, ratios = _held_out(plant, history, upsets, detectors)
     found = {"trusted": not (moving and chooses), "moving": moving}
     return history, upsets, ratios, found | {"wandering": wandering}
@@ -148,17 +151,6 @@ def _screened(history: History, *, gross_only: bool) -> tuple[History, list[Upse
     return history, upsets, tolerance is not None
 
 
-def referenced_columns(trainings: Iterable[Training]) -> Ints:
-    """Return the columns that process stages hold against a reference in every mode."""
-    found = [
-        one.history.baseline.columns
-        if one.learned["stages"] and not one.learned["trust"]["moving"]
-        else np.zeros(0, np.int64)
-        for one in trainings
-    ]
-    return reduce(np.intersect1d, found)
-
-
 def left_out(upsets: Iterable[Upset], rows: int) -> Bools:
     odd = np.zeros(rows, bool)
     for upset in upsets:
@@ -194,11 +186,3 @@ def _held_out_ratios(detectors: Mapping[str, Detector[Any]], history: History) -
     for ratio in ratios.values():
         ratio[~history.usable] = np.nan
     return ratios
-
-
-def _count_alarms(plant: Plant, over: Bools) -> int:
-    found = {"": Finding("process", (), "")}
-    verdicts = (Verdict(a, found if over[a] else {}, count=b - a) for a, b in runs(over))
-    delays = Delays(plant.alarms.on_delay, plant.alarms.off_delay)
-    changes = Debouncer("", 2, -1).changes(verdicts, delays, np.arange(len(over)))
-    return sum(change.explanation is not None for change in changes)

@@ -39,6 +39,10 @@ def command(
         typer.Option(metavar="ADDRESS", help="Use this Dask cluster.", rich_help_panel=_MANY),
     ] = None,
     report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
+    expected: Annotated[
+        bool,
+        typer.Option("--expected", help="Add each tag's expected value and band to the samples."),
+    ] = False,
     *,
     period: dict[str, Any],
     reading: dict[str, Any],
@@ -52,7 +56,7 @@ def command(
     plants = plants or []
     options.warn_if_empty(*plants)
     given: dict[str, Any] = period | {"reading": reading, "labels": labels}
-    given |= {"inspections": inspections, "report": report, "output": output}
+    given |= {"inspections": inspections, "report": report, "expected": expected, "output": output}
     if each or scheduler or len(plants) > 1:
         with terminal.progress("Replaying") as moved:
             given |= {"workers": workers, "scheduler": scheduler, "progress": moved}

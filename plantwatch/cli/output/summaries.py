@@ -41,26 +41,27 @@ def print_fit(summary: Summary, zone: str) -> None:
             ],
         )
         _more(len(periods) - len(longest), "shorter period", "--json")
-    _print_steps(summary.get("smallest_steps", {}))
+    _print_steps(summary)
     _say(sentences.to_expect(summary))
     print_soft_sensors(summary)
     _print_remarks(summary)
 
 
-def _print_steps(steps: Summary) -> None:
+def _print_steps(summary: Summary) -> None:
     """With many tags, show those that the model sees worst."""
-    if not steps:
+    if not (steps := summary.get("smallest_steps")):
         return
     worst = set(sorted(steps, key=lambda tag: -(steps[tag]["sigmas"] or inf))[:_MOST_TAGS])
     terminal.say()
     terminal.print_table(
-        ["Tag", ">Smallest step caught", "Unit", ">Times its spread"],
+        ["Tag", ">Smallest step caught", "Unit", ">Times its spread", "Expected from"],
         [
             [
                 tag,
                 number(one["step"], 3),
                 one["unit"],
                 number(one["sigmas"], 2) if one["step"] else "not watched",
+                sentences.expected_from(summary, tag),
             ]
             for tag, one in steps.items()
             if tag in worst

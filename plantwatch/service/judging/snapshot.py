@@ -9,6 +9,7 @@ import numpy as np
 
 from connectors.metrics import Series
 from monitor.alarms.events import as_json
+from monitor.core.arrays import Floats
 from monitor.core.samples import Samples
 from monitor.core.times import SECOND
 from monitor.model import Model
@@ -19,7 +20,6 @@ from monitor.stages.operation import GAP, mode_label
 from plantwatch.service.judging.engine import Engine
 from plantwatch.service.judging.recording import Recorded
 from plantwatch.service.judging.versions import Version
-from replay.report.expectation import Expectation
 
 _CATEGORIES = ("process", "drift", "instrument", "leak", "data")
 
@@ -48,7 +48,10 @@ class Snapshot:
     modelled: int
     """How many of its tags, from the first, the stages have."""
     scores: Samples
-    expectation: Expectation | None
+    expectations: Floats
+    """A row for each recent sample: the modelled tags' expected values, and then their bands."""
+    usual: Mapping[int, tuple[float, float]]
+    """The range that a column keeps to in normal operation, if it keeps to one."""
     statistics: list[tuple[str, str, float, float]]
     readings: list[tuple[str, Reading]]
     stages: dict[str, Any]
@@ -92,9 +95,8 @@ class Snapshot:
             recent=watch.unmodelled.beside(pipeline.recent.latest(MEMORY)),
             modelled=len(pipeline.plant.inputs),
             scores=engine.scores.latest(MEMORY),
-            expectation=Expectation(pipeline.process.model, pipeline.process.similarity)
-            if pipeline.process
-            else None,
+            expectations=pipeline.expectations.latest(MEMORY).values,
+            usual=pipeline.process.usual() if pipeline.process else {},
             statistics=list(pipeline.statistics()),
             readings=readings,
             stages=stages,

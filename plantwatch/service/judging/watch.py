@@ -82,6 +82,7 @@ class Watch:
             )
             self.note("model_replaced", message, {"replaced": replaced})
         self.follow_period()
+        self._caution(saved.get("cautions", []))
         self._follow_edit(*saved.get("edit", ("", [])))
 
     def save(self) -> Tree:
@@ -92,8 +93,16 @@ class Watch:
             "unmodelled": self.unmodelled.save(),
             "from_file": self.setup.model is not None,
             "heard": self.heard,
+            "cautions": self.pipeline.cautions(),
             "versions": self.versions.save(),
         }
+
+    def _caution(self, told: Sequence[str]) -> None:
+        """Tell once of settings that have no effect, and of what a refit would add."""
+        for message in self.pipeline.cautions():
+            self._log.warning("the model or a setting wants attention", reason=message)
+            if message not in told:
+                self.decoder.notices.tell("model", message)
 
     def _follow_edit(self, told: str, retired: list[str]) -> None:
         """Tell what an edit has done, given what was told before and the tags it had removed."""

@@ -48,7 +48,7 @@ async def accept(unit: Unit, choice: Choice) -> list[Event]:
         _require_current(unit, choice.alarm)
     old, version, start, end = await _prepare(unit, choice)
     last = unit.worker.snapshot.last_time or 0
-    # A process alarm may have been handed over to drift alarms, which go on.
+    # A process alarm may have shrunk to a drift notice, which goes on.
     standing = [one for one in past.standing(unit.worker.snapshot) if one.since <= end]
     if choice.until is None and any(one.category in OF_THE_PROCESS for one in standing):
         end = last
@@ -67,8 +67,6 @@ async def accept(unit: Unit, choice: Choice) -> list[Event]:
                 for source in list(alarm.holders):
                     alarms.withdraw(source, "Accepted as normal", [alarm.key])
                 alarms.active.alarms.pop(alarm.key, None)  # it was dealt with, so it was seen
-                if watch.pipeline.process and alarm.key == "process":
-                    watch.pipeline.process.stop()
         words = saying(f"The operation from {iso(start)} was accepted as normal", choice.by)
         put_in_force(watch, model, numbered, "accepted", words, choice.who)
 

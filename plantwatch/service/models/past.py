@@ -27,11 +27,10 @@ class Episode(NamedTuple):
     since: int
     until: int
     active: bool
-    basis: str | None
 
     def to_json(self) -> Json:
         times = {key: iso(getattr(self, key)) for key in ("onset", "since", "until")}
-        return {key: value for key, value in (self._asdict() | times).items() if key != "basis"}
+        return self._asdict() | times
 
 
 def episodes(
@@ -57,7 +56,7 @@ def _episode(about: Json, start: int, end: int, *, active: bool) -> Episode:
     onset = min(_time(details["onset"]), start) if details.get("onset") else start
     message = about["message"].partition(" It was: ")[2] or about["message"]
     named = about["alarm"], about["category"], about["priority"], about["tags"]
-    return Episode(*named, message, onset, start, end, active, details.get("expected_from"))
+    return Episode(*named, message, onset, start, end, active)
 
 
 def _time(text: str) -> int:

@@ -10,8 +10,8 @@ from monitor.alarms.events import as_json
 from monitor.core.errors import InputError
 from monitor.core.samples import Samples
 from monitor.core.times import DAY, SECOND, iso
+from monitor.pipeline import Pipeline
 from monitor.stages.operation import GAP
-from monitor.stages.totalisers import Totalisers
 from plantwatch.service.judging.recording import as_rows
 from plantwatch.service.judging.snapshot import Snapshot
 from plantwatch.service.models.past import MOST_EPISODES, Episode, archive, episodes
@@ -22,6 +22,7 @@ from plantwatch.service.web.views import Json
 BINS = 720
 MOST_TAGS = 24
 MOST_EXPLAINED = 300_000  # values; a longer period is drawn with no expected band
+_LEAD = 1000  # samples that give the lags and each tag's own past their values
 
 
 def chart(unit: Unit, since: int | None, until: int | None, tags: Sequence[str]) -> Json:
@@ -69,21 +70,23 @@ def _gaps(outline: Outline, period: float | None, width: int) -> list[int]:
 def _explain(
     snapshot: Snapshot, history: History, outline: Outline, found: list[Episode], lines: list[Json]
 ) -> None:
-    """Add what the present model expects of each tag, in a period that is short enough."""
-    spans, tags = outline.spans, snapshot.running.inputs
-    if not (snapshot.expectation and lines and len(spans)):
+    """Add what the present model expects of each tag, in a period that is short enough.
+
+    The samples are judged again, from before the onset of any alarm that reaches into the period.
+    """
+    spans, plant = outline.spans, snapshot.running
+    if not (snapshot.model and snapshot.model.learned["modes"] and lines and len(spans)):
         return
+    tags, period = plant.inputs, round((snapshot.period or 1) * SECOND)
     most, start, end = MOST_EXPLAINED // len(tags), int(spans[0, 0]), int(spans[-1, 1])
-    if end - start > most * (snapshot.period or 1) * SECOND:
+    if end - start > most * period:
         return
-    samples = history.samples(tags, start, end + 1, most)
-    rates = Totalisers(snapshot.running).rates(Samples(tags, samples.times, samples.values))
-    changes = [one for one in found if one.category in ("process", "drift") and one.onset > start]
-    upset = min(changes, default=None, key=lambda one: one.onset)
-    onset = int(np.searchsorted(samples.times, upset.onset)) if upset else None
-    expected = snapshot.expectation.values(rates.values, upset and upset.basis, onset)
+    onset = min([start, *(one.onset for one in found if one.category in ("process", "drift"))])
+    since = max(onset - _LEAD * period, start - most * period)
+    samples = history.samples(tags, since, end + 1, 2 * most + 1)
+    outcome = Pipeline(plant, snapshot.model).update(Samples(tags, samples.times, samples.values))
     rows = np.searchsorted(samples.times, spans[:, 0]).clip(max=len(samples) - 1)
     for line in lines:  # a totaliser is drawn as its count, and expected as its rate
-        if line["tag"] in tags and not snapshot.running.tags[line["tag"]].counter:
+        if line["tag"] in tags and not plant.tags[line["tag"]].counter:
             j = tags.index(line["tag"])
-            line.update(views.expected(snapshot, j, expected[rows, j]))
+            line.update(views.expected(snapshot, j, outcome.expectations[rows]))

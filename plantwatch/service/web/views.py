@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from connectors.metrics import Series
 from monitor.alarms.events import as_json
 from monitor.core.arrays import Floats
 from monitor.core.samples import Samples
-from monitor.core.times import SECOND, iso, to_nanoseconds
+from monitor.core.times import SECOND, iso
 from plantwatch.service.judging.snapshot import Snapshot
 from plantwatch.service.units.unit import Unit
 
@@ -92,32 +91,20 @@ def instruments(unit: Unit) -> list[Json]:
 
 
 def trends(snapshot: Snapshot, wanted: Sequence[str], standing_out: int = 0) -> Json:
-    """Return the latest samples, with what was expected of the tags that an alarm names.
+    """Return the latest samples, with what was expected of them.
 
-    With `standing_out`, the tags furthest from what is expected fill the list up to that length,
-    and all have their expected values.
+    With `standing_out`, the tags furthest from what is expected fill the list up to that length.
     """
     snapshot.plant.require_tags(wanted, [])
     recent = snapshot.recent
-    model, places = snapshot.expectation, {tag: j for j, tag in enumerate(recent.tags)}
-    standing = [alarm for alarm in snapshot.alarms if alarm["active"]]
-    upset: Json = {alarm["alarm"]: alarm["details"] for alarm in standing}.get("process", {})
-    named = set(places) if standing_out else {tag for alarm in standing for tag in alarm["tags"]}
-    known, implied = recent.values[:, : snapshot.modelled], None
-    if model and named and len(recent):
-        began = upset.get("onset") and to_nanoseconds(datetime.fromisoformat(upset["onset"]))
-        onset = int(np.searchsorted(recent.times, began)) if began else None
-        implied = model.values(known, upset.get("expected_from"), onset)
+    places = {tag: j for j, tag in enumerate(recent.tags)}
     if standing_out:
-        ranked = dict.fromkeys([*wanted, *_by_departure(snapshot, implied), *recent.tags])
+        ranked = dict.fromkeys([*wanted, *_by_departure(snapshot), *recent.tags])
         wanted = list(ranked)[: max(standing_out, len(set(wanted)))]
 
     def trend(tag: str, j: int) -> Json:
-        column = (
-            implied[:, j] if implied is not None and tag in named and j < known.shape[1] else None
-        )
-        values = as_json(recent.values[:, j])
-        return {**about(snapshot, tag), "values": values, **expected(snapshot, j, column)}
+        values = {"values": as_json(recent.values[:, j])}
+        return about(snapshot, tag) | values | expected(snapshot, j, snapshot.expectations)
 
     return {
         "unit": snapshot.plant.name,
@@ -131,31 +118,24 @@ def trends(snapshot: Snapshot, wanted: Sequence[str], standing_out: int = 0) -> 
     }
 
 
-def expected(snapshot: Snapshot, column: int, values: Floats | None) -> Json:
-    """Describe what is expected of a tag: `band` is how far it may depart from those values."""
-    model = snapshot.expectation if column < snapshot.modelled else None
-    usual, band = (model.usual(column), model.bands.get(column)) if model else (None, None)
-    explained = values is not None and (usual or band)
-    return {
-        "usual": usual,
-        "band": as_json(band),
-        "expected": as_json(values) if explained else None,
-    }
+def expected(snapshot: Snapshot, column: int, expectations: Floats) -> Json:
+    """Describe what was expected of a tag. `bands` says how far from that a reading may be."""
+    found: Json = {"usual": as_json(snapshot.usual.get(column)), "band": None, "expected": None}
+    if column >= snapshot.modelled or np.isnan(expectations[:, column]).all():
+        return found | {"bands": None}
+    values, bands = expectations[:, column], expectations[:, snapshot.modelled + column]
+    latest = float(bands[~np.isnan(bands)][-1])
+    return found | {"expected": as_json(values), "bands": as_json(bands), "band": latest}
 
 
-def _by_departure(snapshot: Snapshot, implied: Floats | None) -> list[str]:
-    """Rank the tags by their last few samples' departure, as a share of what each is allowed."""
-    if implied is None or not (model := snapshot.expectation):
-        return []
-    latest, sizes = snapshot.recent.values[-_LATELY:, : snapshot.modelled], {}
-    means = np.ma.masked_invalid(np.stack([latest, latest - implied[-_LATELY:]])).mean(axis=1)
-    for j, (value, departure) in enumerate(np.ma.filled(means, np.nan).T):
-        shares = [abs(departure) / band] if (band := model.bands.get(j)) else []
-        if (usual := model.usual(j)) and usual[1] > usual[0]:
-            shares.append(abs(2 * value - sum(usual)) / (usual[1] - usual[0]))
-        if known := [share for share in shares if not np.isnan(share)]:
-            sizes[snapshot.recent.tags[j]] = max(known)
-    return sorted(sizes, key=lambda tag: -sizes[tag])
+def _by_departure(snapshot: Snapshot) -> list[str]:
+    """Rank the tags by their last few samples' departure, as a share of their bands."""
+    implied, bands = np.hsplit(snapshot.expectations[-_LATELY:], 2)
+    with np.errstate(all="ignore"):
+        shares = (snapshot.recent.values[-_LATELY:, : snapshot.modelled] - implied) / bands
+    sizes = np.ma.filled(np.ma.abs(np.ma.masked_invalid(shares).mean(axis=0)), -1.0)
+    order = np.argsort(-sizes, kind="stable") if len(shares) else ()
+    return [snapshot.recent.tags[j] for j in order if sizes[j] >= 0]
 
 
 def _times(samples: Samples) -> list[str]:
@@ -252,6 +232,15 @@ def _value_series(unit: Unit, snapshot: Snapshot) -> Iterator[Series]:
     yield Series("missing_tags", "Tags that have no current value.", missing)
     for tag, value in snapshot.values.items():
         yield Series("tag_value", "A tag's latest value, in its own unit.", value, {"tag": tag})
+    latest = snapshot.expectations[-1:].reshape(-1, snapshot.modelled).T.tolist()
+    for tag, (value, band) in zip(
+        snapshot.running.inputs, latest if len(snapshot.expectations) else (), strict=False
+    ):
+        if tag in snapshot.values:
+            text = "What a tag is expected to read, in its own unit."
+            yield Series("tag_expected", text, value, {"tag": tag})
+            text = "How far from its expected value a tag may normally read."
+            yield Series("tag_band", text, band, {"tag": tag})
     for stage, name, value, limit in snapshot.statistics:
         labels = {"stage": stage, "statistic": name}
         yield Series("statistic", "A process stage's latest statistic.", value, labels)

@@ -59,8 +59,6 @@ def test_stop_clears_the_process_alarm_and_a_lasting_fault_is_raised_after_settl
         ("raised", "process", pytest.approx(153, abs=1)),
         ("cleared", "process", 200),
         ("raised", "process", 444),
-        ("raised", "drift:F4", pytest.approx(515, abs=10)),
-        ("cleared", "process", pytest.approx(515, abs=10)),
     ]
 
 
@@ -77,8 +75,7 @@ def test_each_grade_has_its_own_model(graded):
     stream = with_grades(np.repeat([1.0, 2.0, 1.0], 200), 2)
     stream.values[500:, 5] += 20  # right for grade B, wrong for A
     events = summary(Pipeline(graded.plant, graded).update(stream))
-    assert events[0] == ("raised", "process", 504)
-    assert [event[:2] for event in events[1:]] == [("raised", "drift:T1"), ("cleared", "process")]
+    assert events == [("raised", "process", 504)]
 
 
 def test_grade_with_no_model_is_unknown_and_raises_a_data_alarm(graded):

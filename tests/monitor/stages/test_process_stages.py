@@ -74,7 +74,10 @@ def test_alarm_says_which_tag_is_how_far_off_and_since_when():
     stream.values[300:, TAGS.index("F4")] -= 15
     tags = {tag: {} for tag in TAGS} | {"F4": {"description": "pipe flow", "unit": "t/h"}}
     (event,) = raised(watch(small_plant_data(2000, 1), stream, tags=tags, timezone="Asia/Tokyo"))
-    assert event.message.startswith("pipe flow (F4) is 15 t/h below expected since 07:18 JST.")
+    assert event.message == (
+        "pipe flow (F4) is 15.1 t/h; 30.1 t/h is expected. "
+        "It is about 15 t/h below expected, and has been off since 07:18 JST."
+    )
     assert event.details["onset"] == iso(stream.times[300])
 
 

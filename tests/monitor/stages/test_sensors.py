@@ -77,12 +77,12 @@ def test_tags_that_freeze_together_share_one_alarm():
     assert events(stream) == [("raised", "frozen", "data", 314)]
 
 
-def test_frozen_sensor_does_not_keep_the_process_alarm_raised():
+def test_frozen_sensor_does_not_keep_its_drift_notice_raised():
     stream = data(900, 2)
     stream.values[300:, 5] = 81.2
     tags = {tag: {"watch": False} for tag in EXTRA}
     kinds = [event[:2] for event in events(stream, tags, stages=None) if event[3] >= 300]
-    assert kinds == [("raised", "process"), ("raised", "frozen:T1"), ("cleared", "process")]
+    assert kinds == [("raised", "drift:T1"), ("raised", "frozen:T1"), ("cleared", "drift:T1")]
 
 
 def test_pump_may_rest_at_its_stop_for_any_time_but_not_elsewhere():

@@ -39,7 +39,9 @@ def course(found):
 def test_fit_says_that_the_plant_moves_and_sets_no_fixed_limits(model):
     reference = model.summary["reference"][""]
     assert not reference["trusted"]
-    assert "cpc, dynamic and cusum raise no alarm" in reference["message"]
+    assert "cpc" not in reference["votes"]
+    assert "No limit would hold here for cpc" in reference["message"]
+    assert model.summary["expected_from"]["fuel"]["predictors"][0] == "load"
     assert model.summary["left_out"] == []
     pipeline = Pipeline(model.plant, model)
     columns = dict(
@@ -74,22 +76,14 @@ def test_one_stray_sample_after_a_gap_is_no_creep():
     assert [event.message for event in found if event.category != "data"] == []
 
 
-def test_step_is_an_alarm_then_a_notice_that_stands_until_the_tag_returns(model):
+def test_large_step_is_one_alarm_that_stands_until_the_tag_returns(model):
     stream = moving_plant_data(2500, 3)
     stream.values[500:2200, BEARING] += 10
-    found = events(model, stream)
-    assert course(found) == [
-        ("raised", "process"),
-        ("raised", "drift:bearing"),
-        ("cleared", "process"),
-        ("cleared", "drift:bearing"),
-    ]
-    assert [event.sample for event in found] == pytest.approx([504, 570, 570, 2204], abs=8)
-    notice = found[1]
-    assert (notice.category, notice.priority, notice.details["direction"]) == ("drift", "low", "up")
-    assert notice.details["departure"] == pytest.approx(10, abs=0.5)
-    assert notice.message.endswith(" K above its former level since 22:21 UTC.")
-    assert found[2].message.startswith("Handed over to drift alarms")
+    raised, cleared = events(model, stream)
+    assert (raised.alarm, raised.sample, raised.priority) == ("process", 504, "high")
+    assert (cleared.alarm, cleared.sample) == ("process", pytest.approx(2220, abs=3))
+    assert raised.details["departure"] == pytest.approx(10, abs=0.5)
+    assert raised.message.endswith(" K above expected, and has been off since 22:21 UTC.")
 
 
 def test_value_in_its_range_but_off_a_curved_relation_is_found(model):
@@ -108,16 +102,16 @@ def test_creep_is_a_notice_and_no_upset_and_is_told_again_as_it_grows(model):
     assert max(sizes) < 0
 
 
-def test_upset_that_is_still_unfolding_is_not_handed_over(model):
+def test_large_step_that_shrinks_goes_on_as_a_notice(model):
     stream = moving_plant_data(1500, 3)
-    stream.values[500:, BEARING] += 8 + np.minimum(np.arange(1000), 400) / 4
+    stream.values[500:, BEARING] += np.where(np.arange(1000) < 200, 10, 1.2)
     found = events(model, stream)
     assert course(found) == [
         ("raised", "process"),
         ("raised", "drift:bearing"),
         ("cleared", "process"),
     ]
-    assert found[1].sample > 900
+    assert found[2].message.startswith("No longer large")
 
 
 @pytest.mark.parametrize(("column", "at"), [(AMBIENT, 540), (AMBIENT, 900), (BEARING, 900)])
@@ -128,7 +122,7 @@ def test_standing_alarm_hides_no_later_fault(model, column, at):
     news = [e for e in events(model, stream) if e.kind != "cleared" and e.category == "process"]
     assert [(e.sample, e.tags[0]) for e in news] == [
         (504, "bearing"),
-        (at + 4, MOVING_TAGS[column]),
+        (pytest.approx(at + 5, abs=1), MOVING_TAGS[column]),
     ]
 
 
@@ -143,30 +137,27 @@ def test_fault_that_came_and_went_is_caught_again(model):
 def test_tag_that_turns_erratic_is_caught(model):
     stream = moving_plant_data(700, 3)
     stream.values[500:530, BEARING] += 10 * np.resize([1, 1, -1], 30)
-    assert next((e.kind, e.tags[0], e.sample // 10) for e in events(model, stream)) == (
+    assert next((e.kind, e.tags[0], e.sample // 20) for e in events(model, stream)) == (
         "raised",
         "bearing",
-        50,
+        25,
     )
 
 
-def test_nuisance_that_keeps_coming_raises_its_own_limit_and_says_so(model):
-    stream = moving_plant_data(6000, 3)
-    stream.values[np.arange(6000) % 200 >= 185, BEARING] += 10
-    stream.values[5700:5750, AMBIENT] += 12
-    pipeline = Pipeline(model.plant, model)
-    raised = [event for event in pipeline.update(stream).events if event.kind == "raised"]
-    assert 2 <= sum(event.tags[0] == "bearing" for event in raised) <= 8  # of 30
-    assert any(event.tags[0] == "ambient" and event.sample == 5704 for event in raised)
-    assert "bearing" in pipeline.summary()["similarity"]["raised_limits"]
+def test_fault_that_chatters_is_held_as_one_alarm_and_raises_no_limit(model):
+    stream = moving_plant_data(3000, 3)
+    stream.values[500:2000, BEARING] += 10 * (np.arange(1500) % 60 < 15)
+    stream.values[2700:2750, BEARING] += 10
+    raised = [event.sample for event in events(model, stream) if event.kind == "raised"]
+    assert raised == [504, 564, 624, 2704]
 
 
 @pytest.mark.parametrize("tag", MOVING_TAGS[:5])
 def test_smallest_step_that_fit_reports_is_about_the_one_caught(model, tag):
     def caught(times):
-        stream, step = moving_plant_data(700, 3), model.summary["smallest_steps"][tag]["step"]
+        stream, step = moving_plant_data(900, 3), model.summary["smallest_steps"][tag]["step"]
         stream.values[600:, MOVING_TAGS.index(tag)] += times * step
-        return any(event.category == "process" for event in events(model, stream))
+        return any(event.tags[0] == tag for event in events(model, stream))
 
     assert caught(1.5)
     assert not caught(0.5)
@@ -219,9 +210,9 @@ def test_band_holds_the_noise_of_normal_operation_and_not_a_step():
     samples = Samples(MOVING_TAGS, UNTIMED_START + np.arange(len(values)) * 10**9, values)
     plant = Plant(sample_period=1, stages={"similarity": {}})
     model = fit_model(plant, samples[:3000])
-    stage = Pipeline(model.plant, model).process.similarity
-    latest, bands = values[3000:].copy(), np.array(list(stage.bands().values()))
-    latest[200:, BEARING] += 8
-    outside = np.abs(latest - stage.expected(latest, slice(0, 100))) > bands
+    latest = samples[3000:]
+    latest.values[200:, BEARING] += 8
+    outcome = Pipeline(model.plant, model).update(latest)
+    outside = np.abs(latest.values - outcome.expected) > outcome.bands
     assert outside[:200].mean() < 0.005
     assert outside[200:, BEARING].all()

@@ -12,7 +12,6 @@ from monitor.pipeline import Pipeline
 from monitor.plant import Plant
 from plantwatch.api.fit import fit
 from plantwatch.api.replay import replay
-from replay.report.expectation import Expectation
 from tests.browser import SCRIPT
 from tests.monitor.plants import moving_plant_data
 from tests.replay.report.test_reports import contents, drawn, look, run  # noqa: F401
@@ -32,45 +31,26 @@ def hourly(samples):
 )
 @pytest.mark.parametrize("wild", [-9999.0, 1e300, np.nan])
 def test_one_wild_reading_does_not_move_what_is_expected(data, wild):
-    model, values = fit_model(Plant(sample_period=1), data(3000, 1)), data(300, 2).values
-    process = Pipeline(model.plant, model).process
-    expectation = Expectation(process.model, process.similarity)
-    before, spread = expectation.values(values, None), values.std(axis=0)
-    values[200:220, 1] = wild
-    assert np.nanmax(np.abs(expectation.values(values, None) - before) / spread) < 3
+    model, samples = fit_model(Plant(sample_period=1), data(3000, 1)), data(300, 2)
+    before, spread = Pipeline(model.plant, model).update(samples).expected, samples.values.std(0)
+    samples.values[200:220, 1] = wild
+    after = Pipeline(model.plant, model).update(samples).expected
+    moved = np.abs(after - before) / spread
+    assert moved[:, 1].max() < 1
+    assert moved[203:].max() < 3  # once it is named
 
 
-def test_a_tag_that_hovers_far_out_does_not_make_the_others_expected_lines_flicker():
-    history, values = synthetic(6, 3000, 1), synthetic(6, 300, 2).values
-    model = fit_model(Plant(sample_period=1), history)
-    expectation = Expectation(Pipeline(model.plant, model).process.model)
-    column = history.values[:, 1]
-
-    def expected(*sigmas):
-        values[:, 1] = column.mean() + np.resize(sigmas, len(values)) * column.std()
-        return np.delete(expectation.values(values, None), 1, axis=1)
-
-    np.testing.assert_allclose(expected(5, 7), expected(7))
-
-
-@pytest.mark.parametrize("basis", [None, "mean", "recent"])
-def test_what_is_expected_moves_to_an_accepted_operating_point(basis):
-    def moved(seed):
-        samples = synthetic(6, 1000, seed)
-        samples.values[:, 2] += 20 * spread
-        return samples
-
-    history = synthetic(6, 3000, 1)
+def test_what_is_expected_moves_to_an_accepted_operating_point():
+    history, moved = synthetic(6, 3000, 1), synthetic(6, 1000, 1)
     spread = history.values[:, 2].std()
-    model = accept(fit_model(Plant(sample_period=1), history), moved(1))
-    pipeline, samples = Pipeline(model.plant, model), moved(1)
-    pipeline.update(samples)
-    expectation = Expectation(pipeline.process.model, pipeline.process.similarity)
-    both = np.vstack([history.values[:600], samples.values[:200]])
-    assert np.abs(expectation.values(both, basis) - both)[:, 2].max() < 5 * spread
-    for rows, level in ((None, samples.values), (history.values, history.values)):
-        low, high = expectation.usual(2, rows)
-        assert low < level[:, 2].mean() < high
+    moved.values[:, 2] += 20 * spread
+    model = accept(fit_model(Plant(sample_period=1), history), moved)
+    pipeline = Pipeline(model.plant, model)
+    for samples in (history[:600], moved[600:]):
+        outcome = pipeline.update(samples)
+        assert np.abs(outcome.expected - samples.values)[:, 2].max() < 2 * spread
+        low, high = pipeline.process.usual()[2]
+        assert low < samples.values[:, 2].mean() < high
 
 
 def test_years_open_with_a_calendar_in_local_days(tmp_path, look):  # noqa: F811

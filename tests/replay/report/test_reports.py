@@ -87,7 +87,7 @@ def test_report_opens_offline_explains_the_alarms_and_zooms(reactor, look):
         assert "1,100 samples that were judged; 100 had no verdict" in verdict
         first = page.locator("details.alarm").first
         expect(first).to_contain_text(re.compile(r"High\s+2025-03-12 21:05:\d\d CET"))
-        assert set(traces(first.locator("figure").first)) == {"Measured", "Expected"}
+        assert set(traces(first.locator("figure").first)) == {"Measured", "Expected", "Its band"}
         lanes = page.locator("#timeline .ytick").all_text_contents()
         assert {"Process", "FI104 biased", "Not judged", "No data"} <= set(lanes)
         expect(page.locator("#instruments tbody tr").first).to_contain_text("(FI104) Inspect")
@@ -169,8 +169,12 @@ def test_chart_agrees_with_the_words_of_the_alarm(tmp_path, history, samples, se
     departures, row = line(chart, "Measured") - line(chart, "Expected"), chart["x"].index(at) + 1
     suspect = event["details"]["suspects"][0]
     assert chart["title"] == suspect["tag"] == "tag2"
-    assert departures[row - 5 : row].mean() == pytest.approx(suspect["departure"], abs=0.02)
-    assert departures[row - 5 : row].std() == pytest.approx(suspect["swing"], abs=0.05)
+    assert line(chart, "Measured")[row - 1] == pytest.approx(suspect["value"], abs=0.001)
+    assert line(chart, "Expected")[row - 1] == pytest.approx(suspect["expected"], abs=0.001)
+    if suspect["pattern"] == "step":
+        assert np.median(departures[row - 3 : row]) == pytest.approx(suspect["departure"], abs=0.01)
+    else:
+        assert np.abs(departures[row - 8 : row]).mean() == pytest.approx(suspect["swing"], rel=0.5)
     assert abs(departures[:40].mean()) < 0.3
 
 
@@ -275,9 +279,9 @@ def test_labels_are_scored_and_a_prediction_from_the_past_is_drawn(shared, tmp_p
     assert "same times" not in words
     details, chart = next(result.events())["details"], charts[2]
     departures = line(chart, "Measured") - line(chart, "Expected")
-    then = departures[: chart["x"].index(chart["stood"][0]) + 1][-5:]
-    assert details["expected_from"] == "past"
-    assert then.mean() == pytest.approx(details["suspects"][0]["departure"], abs=0.01)
+    then, suspect = chart["x"].index(chart["stood"][0]), details["suspects"][0]
+    assert details["expected_from"] == "recent"
+    assert departures[then] == pytest.approx(suspect["value"] - suspect["expected"], abs=0.01)
 
 
 def test_soft_sensor_is_drawn_with_or_without_laboratory_values(tmp_path):

@@ -32,7 +32,7 @@ def test_slow_drift_raises_an_alarm_without_adaptation():
 
 def test_slow_drift_is_no_upset_and_is_reported():
     pipeline, outcome = watch(drifting(), {})
-    assert {(event.category, event.tags[0]) for event in outcome.events} == {("drift", "T1")}
+    assert outcome.events == []
     sigma = small_plant_data(6000, 1).values[:, T1].std()
     assert pipeline.summary()["adaptation"]["drift"]["T1"] == pytest.approx(3 / sigma, rel=0.1)
     assert outcome.table[pipeline.columns.index("process.drift"), -1] > 4
@@ -44,7 +44,7 @@ def test_step_on_top_of_drift_is_caught_and_never_learned():
     pipeline, outcome = watch(stream, {})
     events = [event for event in outcome.events if event.tags[0] == "F4"]
     kinds = [(event.kind, event.category) for event in events]
-    assert kinds == [("raised", "process"), ("raised", "drift"), ("cleared", "process")]
+    assert kinds == [("raised", "process")]
     assert 3000 <= events[0].sample < 3015
     assert abs(pipeline.summary()["adaptation"]["drift"]["F4"]) < 0.5
 

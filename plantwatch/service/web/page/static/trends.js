@@ -63,15 +63,15 @@ function withGaps(times, period, ...columns) {
 }
 
 /** Return the lines of what was expected, and of how far from it a tag may stray. */
-function expectation(expected, band) {
+function expectation(expected, bands) {
   if (!expected) return [];
-  const edge = (side, name) => ({ name, role: "bound", y: expected.map((value) => (value === null ? null : value + side * band)) });
-  return [{ name: "Expected", role: "expected", y: expected }, ...(band ? [edge(1, "Its band"), edge(-1, "")] : [])];
+  const edge = (side, name) => ({ name, role: "bound", y: expected.map((value, i) => (value === null ? null : value + side * bands[i])) });
+  return [{ name: "Expected", role: "expected", y: expected }, edge(1, "Its band"), edge(-1, "")];
 }
 
 function pastChart(past, tag) {
   const { x, y, beside } = periodChart(past, tag, tag.expected);
-  const series = [{ name: "Measured", role: "measured", y }, ...expectation(tag.expected && beside, tag.band)];
+  const series = [{ name: "Measured", role: "measured", y }, ...expectation(tag.expected && beside, periodChart(past, tag, tag.bands).beside)];
   const own = past.episodes.filter((episode) => episode.tags.includes(tag.tag));
   const spans = spansOf(own.filter(({ category }) => category !== "drift"));
   const chart = { title: label(tag), unit: tag.engineering_unit, x, series, spans, spans_name: "In alarm", usual: tag.usual, still: false };
@@ -83,19 +83,14 @@ function pastChart(past, tag) {
 }
 
 function tagChart(unit, times, tag, alarm) {
-  const [x, y, expected] = withGaps(times, unit.sample_period, tag.values, tag.expected);
-  const series = [{ name: "Measured", role: "measured", y }, ...expectation(tag.expected && expected, tag.band)];
+  const [x, y, expected, bands] = withGaps(times, unit.sample_period, tag.values, tag.expected, tag.bands);
+  const series = [{ name: "Measured", role: "measured", y }, ...expectation(tag.expected && expected, bands)];
   const latest = y.slice(-10).findLast((value) => value !== null);
   const note = unit.stale || latest == null ? "no current value" : `${amount(latest)} ${tag.engineering_unit}`;
   const chart = { title: label(tag), x, series, note, usual: tag.usual };
   if (!alarm) return chart;
   const since = Date.parse(alarm.since);
   const marks = since >= x[0] && since <= x.at(-1) ? [{ at: since, name: "Alarm" }] : [];
-  // A lasting change is by now what is expected, so it is told in words.
-  if (alarm.category === "drift" && alarm.details.departure && !marks.length) {
-    const { departure } = alarm.details;
-    marks.push({ at: (x[0] + x.at(-1)) / 2, name: `Drifted by ${departure > 0 ? "+" : ""}${amount(departure, 2)} ${tag.engineering_unit}` });
-  }
   return { ...chart, marks, stood: [Math.max(since, x[0]), x.at(-1)], priority: alarm.priority };
 }
 

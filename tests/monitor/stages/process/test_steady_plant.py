@@ -1,4 +1,4 @@
-"""A steady plant, where the fixed reference and the similarity tests share one alarm."""
+"""A steady plant, where the charts and the tags' own tests share one alarm."""
 
 import numpy as np
 import pytest
@@ -39,58 +39,48 @@ def test_fit_trusts_the_reference_but_not_for_a_tag_that_wanders(model):
     assert (reference["trusted"], reference["wandering"]) == (True, ["T2"])
 
 
-def test_listed_stages_run_as_listed_and_hand_nothing_over():
+def test_listed_stages_alone_raise_the_alarm():
     model, stream = (
         fit_model(PLANT.changed(stages={"dynamic": {}}), small_plant_data(2000, 1)),
         small_plant_data(600, 2),
     )
     stream.values[100:, F4] += 1
-    assert watch(model, stream)[1] == [("raised", "process")]
+    (event,) = watch(model, stream)[0].events
+    assert (event.alarm, event.tags, event.stages) == ("process", ("F4",), ("dynamic",))
 
 
-def test_step_that_only_the_reference_sees_is_handed_over_and_stays_abnormal(model):
+def test_small_step_is_a_notice_that_stands_and_stays_abnormal(model):
     stream = small_plant_data(2000, 2)
     stream.values[300:1700, T1] += 0.8
     outcome, course = watch(model, stream)
-    assert "similarity" not in outcome.events[0].stages
-    assert course == [
-        ("raised", "process"),
-        ("raised", "drift:T1"),
-        ("cleared", "process"),
-        ("cleared", "drift:T1"),
-    ]
-    assert outcome.events[1].details["departure"] == pytest.approx(0.8, abs=0.15)
+    assert course == [("raised", "drift:T1"), ("cleared", "drift:T1")]
+    assert outcome.events[0].details["departure"] == pytest.approx(0.8, abs=0.2)
     assert outcome.abnormal[320:1700].mean() > 0.95
     assert outcome.abnormal[1800:].mean() < 0.02
 
 
-def test_reference_is_as_sharp_as_before_once_the_plant_is_back(model):
+def test_plant_is_watched_as_closely_as_before_once_it_is_back(model):
     stream = small_plant_data(1500, 2)
     stream.values[300:600, T2] += 5
     stream.values[1200:1240, T1] += 0.8
-    raised = [
-        e for e in watch(model, stream)[0].events if (e.kind, e.alarm) == ("raised", "process")
-    ]
+    raised = [event for event in watch(model, stream)[0].events if event.kind == "raised"]
     assert [(event.sample // 100, event.tags[0]) for event in raised] == [(3, "T2"), (12, "T1")]
 
 
-def test_oscillation_stays_an_alarm_for_long_and_is_then_a_notice(model):
+def test_oscillation_stays_an_alarm(model):
     stream = small_plant_data(1600, 2)
     stream.values[300:, T1] += 3 * np.sin(np.arange(1300) / 5)
     outcome, course = watch(model, stream)
-    assert course == [("raised", "process"), ("raised", "drift:T1"), ("cleared", "process")]
-    assert outcome.events[1].sample > 1300
+    assert course == [("raised", "process"), ("updated", "process")]
     assert outcome.events[1].details["direction"] == "unsteady"
 
 
-def test_reference_that_keeps_alarming_in_service_is_widened(model):
-    stream = small_plant_data(12_000, 2)
-    stream.values[:, F4] += 0.1 * np.random.default_rng(0).normal(size=12_000)
-    outcome, _ = watch(model, stream)
-    fixed = fit_model(
-        PLANT.changed(stages={"cpc": {}, "dynamic": {}, "cusum": {}}), small_plant_data(4000, 1)
-    )
-    assert 2 * len(outcome.events) < len(watch(fixed, stream)[1])
+def test_chart_raises_the_alarm_of_a_tag_that_its_own_tests_would_not(model):
+    stream = small_plant_data(1500, 2)
+    stream.values[300:, F4] += 0.25 * np.random.default_rng(0).normal(size=1200)
+    event = watch(model, stream)[0].events[0]
+    assert (event.tags[0], event.sample < 400, "similarity" in event.stages) == ("F4", True, False)
+    assert "The tags together are over the limits of" in event.message
 
 
 def test_biased_meter_takes_the_process_alarm_over_and_hides_nothing(metered):
@@ -102,8 +92,8 @@ def test_biased_meter_takes_the_process_alarm_over_and_hides_nothing(metered):
         ("raised", "process"),
         ("raised", "instrument:F4"),
         ("cleared", "process"),
-        ("raised", "process"),
-        ("cleared", "process"),
+        ("raised", "drift:T1"),
+        ("cleared", "drift:T1"),
     ]
     assert outcome.events[2].message.startswith("Put down to an instrument")
     assert outcome.events[3].tags[0] == "T1"
