@@ -1,4 +1,4 @@
-"""The defaults on real, labelled faults. Each record is fitted on its history with no plant file."""
+"""The defaults on real, labelled faults. Each record's history is fitted with no plant file."""
 
 import json
 from collections import defaultdict
@@ -35,7 +35,7 @@ def run(quick: bool) -> Iterator[Figure]:
 
 
 def scores() -> tuple[dict[str, dict[str, float]], dict[str, float]]:
-    """Return each plant's figures, and their means. Faults caught and named are counted together."""
+    """Return each plant's figures, and their means. Faults caught and named are pooled."""
     found = {folder.name: _plant(folder) for folder in sorted((SHARED / "data/faults").iterdir())}
     table = {name: _figures(own) for name, own in found.items()}
     whole = {key: float(np.mean([own[key] for own in table.values()])) for key in TARGETS}

@@ -63,7 +63,7 @@ def learned(summary: Summary) -> Iterator[str]:
             yield (
                 f"They say little of {listing(own, 8)}, whose own recent past serves."
                 if predicted
-                else f"The tags say little of each other, so the recent past serves for {listing(own, 8)}."
+                else f"Each tag's own recent past serves for {listing(own, 8)}."
             )
     for mode, reference in summary.get("reference", {}).items():
         if reference["message"]:

@@ -4,6 +4,9 @@ Each folder in `fixtures` has a model, and the store of a unit that ran on it. O
 from the demo's simulated plant, that unit had judged 303 rows, and 17 more were waiting. FI104 had
 failed and been repaired at row 149, and FI107 reads high from row 250 to 339. From format 2
 on, the model also knows a fault, and accepts TI202 at 8 K below its usual level.
+
+The folder of format 2 also has a model of `moving_plant_data(4000, 1)`, and a pipeline's state
+after 580 rows of `moved()`, with an acknowledged drift alarm and a process alarm.
 """
 
 import json
@@ -28,6 +31,7 @@ from monitor.pipeline import Pipeline
 from monitor.plant import Plant
 from plantwatch.service.judging.engine import Engine
 from plantwatch.service.judging.setup import Setup
+from tests.monitor.plants import moving_plant_data
 
 FIXTURES = Path(__file__).with_name("fixtures")
 JUDGED, STORED, REPAIRED = 303, 320, 149
@@ -64,9 +68,10 @@ def test_model_alone_names_both_biased_meters(setup, samples):
     outcome = Pipeline(setup.model.plant, setup.model).update(samples)
     raised = [e for e in outcome.events if e.kind == "raised" and e.category != "data"]
     assert not outcome.failures
-    assert [(event.category, event.tags[0]) for event in raised] == [
-        (category, tag) for tag in ("FI104", "FI107") for category in ("process", "instrument")
-    ]
+    meters = [event.tags[0] for event in raised if event.category == "instrument"]
+    assert meters == ["FI104", "FI107"]
+    first = [event.tags[0] for event in raised if event.category != "instrument"]
+    assert first[:2] == meters
 
 
 def test_store_keeps_alarms_history_and_outbox(engine, version):
@@ -83,7 +88,7 @@ def test_store_keeps_alarms_history_and_outbox(engine, version):
     assert len(engine.store.outbox("published")) == engine.store.last_event > len(audit)
 
 
-def test_every_stage_goes_on_as_if_it_had_never_stopped(engine, setup, samples):
+def test_every_stage_goes_on_as_if_it_had_never_stopped(engine, setup, samples, version):
     unbroken = Pipeline(setup.file.plant, setup.model, live=True)
     unbroken.update(samples[: REPAIRED + 1])
     unbroken.apply(Inspection(int(samples.times[REPAIRED]), "FI104", failed=True))
@@ -95,8 +100,53 @@ def test_every_stage_goes_on_as_if_it_had_never_stopped(engine, setup, samples):
         message = Message("plant/demo/samples", json.dumps(fields).encode(), time)
         engine.store.append([stores.Delivery(message)])
     (outcome,) = engine.step(tick=False)
-    np.testing.assert_allclose(outcome.table, expected.table, rtol=1e-5, atol=1e-7)
-    assert [e.id for e in outcome.events] == [e.id for e in expected.events] != []
+    # Earlier formats hold nothing of the tags' own tests, and format 1 showed faulty meters to
+    # the charts.
+    anew = {1: "pca cpc dynamic cusum shewhart variability process", 2: "similarity process"}
+    stages = [column.partition(".")[0] for column in unbroken.columns]
+    same = ~np.isin(stages, anew.get(version, "").split())
+    np.testing.assert_allclose(outcome.table[same], expected.table[same], rtol=1e-5, atol=1e-7)
+    kept = ("instrument",) if version == 1 else ("instrument", "process", "drift", "data")
+    found, wanted = ([e.id for e in o.events if e.category in kept] for o in (outcome, expected))
+    assert found == wanted != []
+    assert not [
+        one
+        for one in engine.watch.pipeline.alarms.listing()
+        if one["alarm"] == "process" and one["active"]
+    ]
+
+
+def test_service_says_once_what_a_refit_would_add(engine, folder, setup, version):
+    def said(events):
+        return sum(
+            event.kind == "notice" and "A refit would add" in event.message for event in events
+        )
+
+    assert said(engine.checkpoint()) == (version < 3)
+    assert said(Engine(setup, engine.store, None, structlog.get_logger()).checkpoint()) == 0
+
+
+def moved():
+    samples = moving_plant_data(3000, 3)
+    samples.values[300:2000, 3] += 10
+    samples.values[560:1000, 4] += 12
+    return samples
+
+
+def test_alarms_of_format_2_stand_under_the_new_policy_until_their_tags_return():
+    model = read_model(FIXTURES / "format-2/moving.model")
+    pipeline = Pipeline(model.plant, model)
+    assert pipeline.restore((FIXTURES / "format-2/moving.state").read_bytes()) == []
+    states = {alarm["alarm"]: alarm["state"] for alarm in pipeline.alarms.listing()}
+    assert states == {"process": "new", "drift:bearing": "acknowledged"}
+    outcome = pipeline.update(moved()[580:])
+    ended = [(e.tags[0], e.sample // 100) for e in outcome.events if e.kind == "cleared"]
+    assert ended == [("ambient", 10), ("bearing", 20)]
+    assert {event.kind for event in outcome.events} == {"updated", "cleared"}
+    (risen,) = [e for e in outcome.events if (e.kind, e.alarm) == ("updated", "drift:bearing")]
+    assert (risen.priority, risen.details["onset"][11:16]) == ("high", "22:18")
+    healthy = moving_plant_data(3000, 3).values[580:, 3]
+    assert np.abs(outcome.expected[:, 3] - healthy).mean() < 1
 
 
 def test_model_of_format_1_runs_the_defaults_of_its_time():

@@ -50,7 +50,7 @@ class Plant(Settings):
     false_alarm_rate: float = Field(default=0.01, gt=0, lt=0.5)
     """The share of normal samples that may count as abnormal, all process stages together."""
     limit_margin: float = Field(default=1.0, ge=0.01, le=1000)
-    """Multiplies every process limit: below 1 is keener, above 1 is quieter. It needs no new fit."""
+    """Multiplies every process limit: below 1 is keener, above 1 quieter. It needs no new fit."""
     robust: bool = True
     """Whether `fit` leaves upsets, shutdowns and spikes out of the process stages' history."""
     when: str | None = None

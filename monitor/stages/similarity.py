@@ -144,7 +144,7 @@ class Similarity(Stage[SimilaritySettings]):
     def judge(
         self, block: Block, expected: Floats, context: Context
     ) -> tuple[Floats, list[Verdict]]:
-        """Return the scores and the verdicts, and fill `expected` with the values, then the bands."""
+        """Return the scores and the verdicts, and fill `expected` with values and bands."""
         (size, width), row, verdicts = block.values.shape, 0, []
         work, offsets = np.empty((4, size)), context.offsets
         work[TIME], work[CHART : SUMS + 1] = block.times / SECOND, context.charts
@@ -178,7 +178,7 @@ class Similarity(Stage[SimilaritySettings]):
         return [column for columns, upset in own if upset["urgent"] for column in columns]
 
     def release(self, columns: Iterable[int]) -> bool:
-        """Let these tags be normal, for a reason outside the tests. Say whether any had an alarm."""
+        """Let these tags be normal, whatever their tests say. Return whether any had an alarm."""
         told = False
         for j in np.flatnonzero(np.isin(self.model.columns, list(columns))).tolist():
             if (state := self.tags["state"][j]) != NORMAL:
@@ -188,8 +188,8 @@ class Similarity(Stage[SimilaritySettings]):
         return bool(told)
 
     def smallest_steps(self) -> Mapping[int, float]:
-        """A lasting step is found at the scale with the lowest limit, with a little to spare."""
-        limits = self.limits[:, [LEVEL, CHANGE], :4].min(axis=(1, 2)) * self.tags["margin"]
+        """The lowest limit of the scales that answer in 64 samples, with a little to spare."""
+        limits = self.limits[:, [LEVEL, CHANGE], :3].min(axis=(1, 2)) * self.tags["margin"]
         steps = 1.2 * limits * self.model.scale
         return {
             int(c): float(s)
@@ -214,6 +214,7 @@ class Similarity(Stage[SimilaritySettings]):
             "tracks": self._tracks._asdict(),
             "upsets": self.teller.upsets.state,
             "visits": self.teller.visits,
+            "onsets": self.teller.onsets,
             "last": self._last,
         }
 
@@ -223,7 +224,7 @@ class Similarity(Stage[SimilaritySettings]):
         for name, table in self._tracks._asdict().items():
             table[...] = state["tracks"][name]
         self.teller.upsets.state, self.teller.visits = state["upsets"], state["visits"]
-        self._last[:] = state["last"]
+        self._last[:], self.teller.onsets = state["last"], state["onsets"]
 
 
 def opened(plant: Plant, learned: Tree, *, votes: bool = True) -> Similarity:

@@ -53,7 +53,7 @@ def chain(program, shared, cli, tmp_path_factory):
         stack.enter_context(Program(prometheus, folder / "prometheus.log"))
 
         heard = stack.enter_context(broker.listen("plantwatch/#"))
-        # Fault 4 settles, and is handed over. A second upset stands at the end.
+        # Fault 4 stands, and a second upset comes on top of it at the end.
         values, faulty = np.loadtxt(data / "d04_te.dat"), folder / "faulty.dat"
         values[-30:, 20] += 5
         np.savetxt(faulty, values)
@@ -72,7 +72,12 @@ def test_fault_is_raised_within_ten_samples_as_in_replay(chain):
     assert FAULT <= first["sample"] < FAULT + 10
     assert first["tags"][0] in ("XMV_10", "XMEAS_9")
     active = partial(chain.service.metric, "alarm_active", unit="tep")
-    wait_for(lambda: active(tag="XMV_10", category="drift"), "the drift alarm's metric")
+    assert [event["tags"][:2] for event in expected if event["alarm"] == "process"][-1] == [
+        "XMEAS_21",
+        "XMV_10",
+    ]
+    valve = partial(chain.service.metric, unit="tep", tag="XMV_10")
+    assert valve("tag_value") - valve("tag_expected") > valve("tag_band") > 0
     wait_for(lambda: active(tag="XMEAS_21", alarm="process"), "the process alarm's metric")
 
     def reconciled():

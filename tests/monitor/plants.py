@@ -35,7 +35,7 @@ PUMP_TAGS = ("speed", "water", "head", "flow", "power", "oil", "bearing", "vibra
 
 
 def pump_data(days, period, seed):
-    """A pump that slows at night, with curves and thermal lags. Nothing predicts the tank's level."""
+    """A pump that slows at night, with curves and thermal lags. Nothing predicts the level."""
     rng, rows = np.random.default_rng(seed), days * 86_400 // period
     day = np.arange(rows) * period / 86_400
 

@@ -90,6 +90,7 @@ def _lines(means: Floats, covariance: Floats) -> tuple[Regressions, Floats]:
 def _limits(scatter: Floats, own_past: np.typing.NDArray[np.bool_]) -> Limits:
     tests = np.full((len(scatter), 4, _SCALES), np.inf)
     tests[:, LEVEL] = tests[:, SWING] = np.maximum(_SIGMAS * scatter, FLOOR)[:, None]
+    tests[:, CHANGE] = tests[:, LEVEL] * np.sqrt(2)  # of a difference of two such residuals
     usual = np.outer(_PERCENTILE * scatter + USUAL_ROOM, [-1, 1])
     bands = np.outer(scatter, [3.0, 3.0])
     return Limits(tests, scatter, bands, own_past, usual, np.zeros((len(scatter), 2)))

@@ -84,8 +84,9 @@ def regress(levels: Floats, ages: Ints, reach: Floats) -> Iterator[Fitted]:
         chosen = choose(now, changes, own, j) if len(own) >= 2 * FOLDS else []
         inputs, used = np.zeros((len(column), MOST_PREDICTORS)), np.zeros(len(column), np.int64)
         for a, (k, source) in enumerate(chosen):
-            inputs[:, a] = _lagged(levels[source], ages, lags[k])
-            used |= (~np.isnan(levels[source]) & (ages >= WARM * lags[k])) << a
+            credible = (reach[source, 0] <= levels[source]) & (levels[source] <= reach[source, 1])
+            inputs[:, a] = _lagged(np.where(credible, levels[source], np.nan), ages, lags[k])
+            used |= (credible & (ages >= WARM * lags[k])) << a
         whole = own[used[rows[own]] == 2 ** len(chosen) - 1]
         own = whole if 2 * len(whole) > len(own) else own
         table = np.column_stack([now[k, own, source] for k, source in [*chosen, (0, j)]])

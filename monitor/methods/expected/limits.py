@@ -1,9 +1,9 @@
 """Each tag's limits, from its residuals in blocks of the history that were held out.
 
-A limit is twice what its statistic exceeds in a hundredth of the history. Faults in
-the history must not blind a tag, so that stops at a ceiling, unless the plant is steady and its history
-has been screened. But what the plant does again and again
-is normal, however brief, so the limit also clears the peaks of most stretches of the history.
+A limit is twice what its statistic exceeds in a hundredth of the history. Faults in the history
+must not blind a tag, so that stops at a ceiling, unless the plant is steady and its history has
+been screened. But what the plant does again and again is normal, however brief, so the limit also
+clears the peaks of most stretches of the history.
 """
 
 from statistics import NormalDist
@@ -59,7 +59,7 @@ _TYPICAL, _TESTED = range(2)
 
 
 def caution_for(rate: float, tags: int) -> float:
-    """Return what to multiply limits by for a false alarm rate, as those of normal noise would be."""
+    """Return the factor on the limits for a false alarm rate, as it would be for normal noise."""
     share = rate / max(tags / _TAGS, 1.0)
     return NormalDist().inv_cdf(share / 2) / NormalDist().inv_cdf(_RATE / 2)
 

@@ -1,17 +1,21 @@
 """Taking over the alarms that were raised under another model, or by a release before format 3."""
 
+import math
 from collections.abc import Sequence
+from datetime import datetime
 
 from monitor.core.samples import Samples
 from monitor.core.stored import Tree
+from monitor.core.times import to_nanoseconds
 from monitor.methods.expected.blocks import CHANGE, LEVEL
 from monitor.stages.base import Block
 from monitor.stages.process import PROCESS
 from monitor.stages.process.policy import POLICY
-from monitor.stages.process.records import LASTING, UPSET
+from monitor.stages.process.records import LASTING, PENDING, UPSET, Record
 from monitor.stages.similarity import Similarity
 
 _GRADES = {"low": 0, "medium": 1, "high": 2}
+_BEFORE = -POLICY.together_if_slow - 1  # a sample so early that nothing new is a part of them
 
 
 def adopt(stage: Similarity, alarms: Sequence[Tree], last: Samples) -> list[str]:
@@ -21,37 +25,36 @@ def adopt(stage: Similarity, alarms: Sequence[Tree], last: Samples) -> list[str]
     """
     if alarms and len(last):
         stage.update(Block(last.times, last.values))
-    tags, upsets, lost = stage.tags, stage.teller.upsets, []
+    tags, teller, lost = stage.tags, stage.teller, []
     places = {stage.plant.inputs[column]: j for j, column in enumerate(stage.model.columns)}
     for alarm in sorted(alarms, key=lambda alarm: alarm["key"] == PROCESS):
         urgent, details = alarm["key"] == PROCESS, alarm["details"]
-        said = (
-            {one["tag"]: one for one in details.get("suspects", ())} or {alarm["tags"][0]: details}
-            if alarm["tags"]
-            else {}
-        )
-        own = [places[name] for name in alarm["tags"] if name in places]
-        own = [j for j in own if tags["state"][j] not in (UPSET, LASTING)]
-        if not own or not (urgent or own[0] == places.get(alarm["tags"][0])):
+        own = [tag for tag in alarm["tags"] if tag in places]
+        own = [tag for tag in own if tags["state"][places[tag]] <= PENDING]
+        if not own or not (urgent or own[0] == alarm["tags"][0]):
             lost.append(alarm["key"])
             continue
-        for j in own:
-            tag = tags[j]
-            figures = said.get(stage.plant.inputs[tag["column"]], {})
-            departure, swing = (
-                (figures.get(key) or 0.0) / tag["scale"] for key in ("departure", "swing")
+        said = {one["tag"]: one for one in details.get("suspects", ())}
+        for name in own:
+            tag, figures = tags[places[name]], said.get(name, details if name == own[0] else {})
+            _stand(tag, figures, known=bool(len(last)))
+            tag["state"], tag["grade"] = (
+                (UPSET, 1) if urgent else (LASTING, _GRADES[alarm["priority"]])
             )
-            residual = tag["reading"] - tag["implied"]
-            moved = bool(len(last) and tag["own_past"] and residual == residual)
-            tag["held"], tag["test"] = (residual - departure, CHANGE) if moved else (0.0, LEVEL)
-            tag["time_scale"], tag["swing_scale"] = min(1, stage.limits.shape[2] - 1), -1
-            tag["large"], tag["departure"], tag["faintest"] = POLICY.large_spreads, departure, 0.1
-            size = max(abs(departure), swing) / tag["large"]
-            tag["state"], tag["told_size"] = UPSET if urgent else LASTING, max(size, 0.1)
-            tag["grade"], tag["told_swing"] = (
-                1 if urgent else _GRADES[alarm["priority"]],
-                swing > abs(departure),
-            )
-        upsets.begin(own, -POLICY.longest_spread)
-    list(upsets.alarms())  # they have been told already
+            tag["time_scale"] = min(1, stage.limits.shape[2] - 1)
+            if onset := figures.get("onset"):
+                teller.onsets[str(places[name])] = to_nanoseconds(datetime.fromisoformat(onset))
+        teller.upsets.begin([places[name] for name in own], _BEFORE)
+    list(teller.upsets.alarms())  # they have been told already
     return lost
+
+
+def _stand(tag: Record, figures: Tree, *, known: bool) -> None:
+    """Fill in a tag's evidence from what its alarm said. Its residual is `known` or not."""
+    departure, swing = ((figures.get(key) or 0.0) / tag["scale"] for key in ("departure", "swing"))
+    residual = tag["reading"] - tag["implied"]
+    moved = known and tag["own_past"] and not math.isnan(residual)
+    tag["held"], tag["test"] = (residual - departure, CHANGE) if moved else (0.0, LEVEL)
+    tag["departure"], tag["swing_scale"], tag["large"] = departure, -1, POLICY.large_spreads
+    tag["told_size"] = tag["faintest"] = max(abs(departure), swing, tag["band"])
+    tag["told_swing"], tag["told_at"] = swing > abs(departure), _BEFORE

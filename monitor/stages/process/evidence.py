@@ -22,6 +22,7 @@ from monitor.methods.expected.blocks import (
     add,
     agreed_change,
     beyond,
+    block,
     extremes,
     forget,
     mean,
@@ -41,6 +42,7 @@ from monitor.stages.process.records import (
 _CLEAR = 2.0  # times its limit, at which a departure can be followed at a shorter scale
 _NEAR = 2  # scales above that of a departure, which it reaches at once
 _LIVELY = 3.0  # times the range of three blocks, which a reading's change seldom exceeds
+_UNSURE = 2.0  # times the usual scatter, which shows that a predictor was lost or far off
 _JUMP = 2  # scales at which a change is a jump
 
 
@@ -73,7 +75,7 @@ def _latest(blocks: Floats, j: int, scale: int, what: int, count: int) -> float:
 def _limit(tag: Record, j: int, kind: int, scale: int, limits: Floats, width: float) -> float:
     """Return a limit, widened as the expected value is `width` times less sure than usual."""
     limit = limits[j, kind, scale] * width
-    if tag["short"] and width > 1:  # what a lost predictor knew does not average out
+    if width > (1 if tag["short"] else _UNSURE):  # what a lost predictor knew does not average out
         lost = limits[j, kind, 0] ** 2 * (width * width - 1)
         limit = max(limit, math.sqrt(limits[j, kind, scale] ** 2 + lost))
     if kind == CHANGE:  # however little the others know, the tag's own past knows this much
@@ -130,7 +132,10 @@ def _follow(tag: Record, j: int, tracks: Tracks, limits: Floats, policy: Policy)
     """Work out how large a named tag's departure is, and whether it is over."""
     blocks, ratios, count = tracks.blocks, tracks.ratios, tracks.counts[COUNT]
     for scale in range(limits.shape[2] - 1, -1, -1):
-        if scale < tag["time_scale"] and ratios[j, LEVEL, scale] > _CLEAR:
+        shorter = scale < tag["time_scale"]
+        if shorter and (
+            ratios[j, LEVEL, scale] > _CLEAR or _is_outdated(tag, j, scale, tracks, limits)
+        ):
             tag["time_scale"] = scale
         begins = tag["swing_scale"] < 0 and scale <= tag["time_scale"] + _NEAR
         if (begins or scale < tag["swing_scale"]) and ratios[j, SWING, scale] > (
@@ -145,17 +150,30 @@ def _follow(tag: Record, j: int, tracks: Tracks, limits: Floats, policy: Policy)
         tag["back"] = -1
         return
     tag["departure"], tag["swings"] = now - tag["held"], tag["swing_scale"] >= 0
-    tag["jumped"] = _has_jumped(tag, j, tracks, policy.large_spreads)
+    waiting = tag["jumped"] and tag["worse"]  # for the on-delay, which outlasts the jump itself
+    tag["jumped"] = _has_jumped(tag, j, tracks, policy.large_spreads) or waiting
     if tag["jumped"]:
         tag["large"] = min(tag["large"], policy.large_spreads)
     swung = swing(blocks, j, tag["swing_scale"], count) if tag["swings"] else 0.0
-    tag["size"] = max(abs(tag["departure"]), swung) / tag["large"]
+    tag["size"] = max(abs(tag["departure"]), swung)
     usual = tag["usual_low"] + tag["low"] <= now <= tag["usual_high"] + tag["high"]
     tag["ordinary"] = tag["wanders"] and usual and swung < tag["large"]
     limit = _level_limit(tag, j, scale, limits, _latest(blocks, j, scale, SCATTER, count))
-    tag["back"] = abs(tag["departure"]) < policy.back * limit and not tag["swings"]
-    if tag["blind"] and limit > tag["told_size"] * tag["large"] > 0:
+    # A limit that has widened since, as when a predictor is named, brings no tag back.
+    near = min(limit, tag["told_size"]) if tag["told_size"] else limit
+    tag["back"] = abs(tag["departure"]) < policy.back * near and not tag["swings"]
+    if tag["blind"] and limit > tag["told_size"] > 0:
         tag["back"] = -1  # without the predictors that are missing, the departure would not show
+
+
+@inlined
+def _is_outdated(tag: Record, j: int, scale: int, tracks: Tracks, limits: Floats) -> bool:
+    """Whether a shorter scale shows that the tag is no longer where its own scale says."""
+    blocks, count = tracks.blocks, tracks.counts[COUNT]
+    said = _latest(blocks, j, tag["time_scale"], RESIDUAL, count)
+    least, _, most, known = extremes(blocks, j, scale, RESIDUAL, count, 0, LATEST)
+    limit = _level_limit(tag, j, scale, limits, _latest(blocks, j, scale, SCATTER, count))
+    return known == LATEST and abs(beyond(least, most, said, said)) > limit
 
 
 @inlined
@@ -202,16 +220,21 @@ def suspicion(tag: Record, j: int, tracks: Tracks, limits: Floats) -> float:
 
 
 @subroutine
-def furthest(tags: Records, limits: Floats) -> int:
-    """Return the tag with the most evidence of its own, or -1 if none has a value.
+def furthest(tags: Records, tracks: Tracks) -> int:
+    """Return the tag that best accounts for a chart over its limit, or -1 if none has a value.
 
-    The latest sample counts too, since no test speaks before it has seen three.
+    That is by its own tests, and by its latest samples, which those are slower to see.
     """
-    best, most = -1, -1.0
+    best, most, count = -1, -1.0, tracks.counts[COUNT]
     for j in range(len(tags)):
-        latest = abs(tags[j]["reading"] - tags[j]["expected"]) / limits[j, LEVEL, 0]
-        if not math.isnan(latest) and max(tags[j]["ratio"], latest - 1) > most:
-            best, most = j, max(tags[j]["ratio"], latest - 1)
+        tag, squares = tags[j], 0.0
+        for age in range(SWUNG):
+            off = block(tracks.blocks, j, 0, RESIDUAL, count, age) - tag["held"]
+            squares += 0.0 if math.isnan(off) else off * off
+        band = (tag["own_band"] if tag["own_past"] else tag["band"]) * tag["scatter"]
+        figure = tag["ratio"] + _CLEAR * math.sqrt(squares / SWUNG) / band
+        if figure > most and not math.isnan(tag["reading"]):
+            best, most = j, figure
     return best
 
 
@@ -227,12 +250,14 @@ def name(
     kind, scale = tag["test"], tag["time_scale"]
     width = _latest(blocks, j, scale, SCATTER, count)
     limit = _limit(tag, j, kind, scale, limits, width if width > 1 else 1.0)
+    if math.isinf(limit):  # a chart has named it, and the history was too short for this test
+        limit = tag["band"]
     tag["held"] = _before(tag, j, blocks, count)
     tag["large"] = large_for(limit, kind == CHANGE, policy)
-    tag["faintest"] = min(limit / tag["large"], 1.0)
+    tag["faintest"] = min(limit, tag["large"])
     tag["onset"] = count - ((SWUNG if kind == SWING else LATEST + 1) << 2 * scale)
     tag["swing_scale"] = scale if kind == SWING else -1
-    tag["state"], tag["told_size"] = PENDING, 0.0
+    tag["state"], tag["told_size"], tag["jumped"] = PENDING, 0.0, 0
     for i in range(len(tags)):
         for a in range(sources.shape[1]):
             if sources[i, a] == j and tags[i]["state"] == NORMAL:

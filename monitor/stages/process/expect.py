@@ -77,13 +77,19 @@ def take_as_normal(model: Regressions, tags: Records, j: int, tracks: Tracks) ->
 
 
 @inlined
+def _is_credible(tag: Record, reading: float) -> bool:
+    """Whether a reading is near enough to the tag's history for its relations to be known there."""
+    return bool(tag["least"] <= reading <= tag["most"])
+
+
+@inlined
 def _spike(tag: Record, j: int, tracks: Tracks, limit: float) -> float:
     """Return how far the reading of two samples ago was a spike, which no lag should remember."""
     before = tracks.counts[COUNT] - 1
     then = block(tracks.blocks, j, 0, READING, before, 1)
     earlier, now = block(tracks.blocks, j, 0, READING, before, 3), tag["reading"]
     far = abs(beyond(then, then, min(earlier, now), max(earlier, now))) > limit
-    known = not math.isnan(earlier + now)
+    known = not math.isnan(earlier + now) and _is_credible(tag, then)
     return then - (earlier + now) / 2 if far and known and tag["state"] == NORMAL else 0.0
 
 
@@ -91,14 +97,14 @@ def _spike(tag: Record, j: int, tracks: Tracks, limit: float) -> float:
 def _take_predictors(
     model: Regressions, tags: Records, j: int, inputs: Floats, age: int
 ) -> tuple[int, int]:
-    """Move a tag's lags on. Return a bit for each of its predictors, and for each that can serve."""
+    """Move a tag's lags on. Return a bit for each predictor, and for each that can serve."""
     every = used = blind = 0
     for a in range(model.sources.shape[1]):
         if model.sources[j, a] < 0:
             break
         source, lag = tags[model.sources[j, a]], model.lags[j, a]
         missing = math.isnan(source["reading"])
-        sound = source["state"] == NORMAL and not missing
+        sound = source["state"] == NORMAL and _is_credible(source, source["reading"])
         every |= 1 << a
         used |= (sound and age >= WARM * lag) << a
         blind |= missing or age < WARM * lag

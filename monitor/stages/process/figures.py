@@ -1,4 +1,4 @@
-"""A named tag's present figures: its departure, since when, its pattern, and where it is heading."""
+"""A named tag's present figures: its departure, onset and pattern, and where it is heading."""
 
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ STEP, TREND, SWING = "step", "trend", "swing"
 _FEWEST_BLOCKS, _FEWEST_SAMPLES = 4, 16  # that show a trend
 _SURE = 2.0  # standard errors in the range of a rate
 _RISING = 0.25  # of a departure, which a trend has added in the latter half of its time
+_SCATTERED = 3.0  # times a departure, which is then lost in a swing
 _FURTHEST_AHEAD = 3650 * DAY
 
 
@@ -30,6 +31,8 @@ class Figures(NamedTuple):
     ratio: float
     onset: int
     pattern: str
+    averaged: bool
+    """Whether the departure is that of more than the last few samples."""
     rate: float = np.nan
     """Of a trend, a day."""
     rate_error: float = np.nan
@@ -50,17 +53,20 @@ def figures_of(
 ) -> Figures:
     course, scale = _course(tag, j, tracks), float(tag["scale"])
     departure, swing, pattern, rate = float(tag["departure"]), 0.0, STEP, (np.nan, np.nan)
-    if tag["swings"]:
-        departure, swing = _swing(tag, j, tracks)
-        pattern, course = SWING, course._replace(departures=np.abs(course.departures))
+    middle, amplitude = _swing(tag, j, tracks)
+    # A chart may find more scatter before the tag's own test does.
+    if tag["swings"] or (tag["ratio"] <= 1 and amplitude > _SCATTERED * abs(departure)):
+        departure, swing, pattern = middle, amplitude, SWING
     ago, ramp = _onset(course) if len(course.starts) else (0.0, False)
-    if tag["swings"]:  # the longer blocks hide a swing, so it is known only since it was found
-        ago = max(ago, _since(tracks, int(tag["onset"])))
+    if pattern == SWING:  # the longer blocks hide a swing, so it is known only since it was found
+        ago = _since(tracks, int(tag["onset"]))
     elif ramp and (found := _rate(course, ago, departure)):
         pattern, rate = TREND, (found[0] * scale * DAY, found[1] * scale * DAY)
     sizes = departure * scale, swing * scale, float(tag["ratio"])
     onset = now - round(ago * 1000) * (SECOND // 1000)
-    return Figures(int(tag["column"]), value, expected, *sizes, onset, pattern, *rate)
+    return Figures(
+        int(tag["column"]), value, expected, *sizes, onset, pattern, bool(tag["time_scale"]), *rate
+    )
 
 
 def forecast(figures: Figures, peak: float, limit: float, now: int) -> list[int] | None:
@@ -135,7 +141,7 @@ def _rate(course: _Course, age: float, departure: float) -> tuple[float, float] 
 def _swing(tag: Record, j: int, tracks: Tracks) -> tuple[float, float]:
     """Return the mean and the amplitude of a swing, which the shortest blocks that show it know."""
     count, found = int(tracks.counts[COUNT]), []
-    for scale in range(int(tag["swing_scale"]) + 1):
+    for scale in range(max(int(tag["swing_scale"]), 0) + 1):
         places = ((count >> 2 * scale) - np.arange(SWUNG)) % KEPT
         blocks = tracks.blocks[j, scale, RESIDUAL, places]
         if len(known := blocks[~np.isnan(blocks)] - tag["held"]):

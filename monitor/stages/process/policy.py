@@ -11,8 +11,8 @@ Each tag is in one of four states, and `decide` moves it between them:
     either   -> normal   it has been back at its expected value for `off_delay` samples
     lasting  -> normal   it is small and old, and the other tags say little of it
 
-`Upsets` then puts the tags that departed together into one upset. All upsets with a tag in the state
-"upset" share the alarm `process`. Each other one is the notice `drift:TAG`.
+`Upsets` then puts the tags that departed together into one upset. All upsets with a tag in the
+state "upset" share the alarm `process`. Each other one is the notice `drift:TAG`.
 """
 
 import math
@@ -60,10 +60,10 @@ class Policy(NamedTuple):
     """The samples after its latest news within which a large jump belongs to an upset."""
     together_if_slow: int = 64
     """The same for any other departure, which takes longer to show."""
-    longest_spread: int = 200
+    longest_spread: int = 64
     """An upset that has been spreading for a time is given as long again, up to so many samples."""
     held_longer: int = 5
-    """Times the off-delay, for a tag that chatters, and before a large departure counts as small."""
+    """Times the off-delay: for a tag that chatters, and before a large departure is small."""
 
 
 POLICY = Policy()
@@ -100,7 +100,7 @@ def decide(tag: Record, over: bool, charted: bool, count: int, policy: Policy) -
     """
     if math.isnan(tag["reading"]):
         return  # unknown is not normal
-    grade = 0 if tag["ordinary"] or tag["size"] < 1 else 1 if tag["size"] < 2 else 2
+    grade = 0 if tag["ordinary"] else int(min(tag["size"] / tag["large"], 2.0))
     if tag["state"] == PENDING:
         tag["worse"] = tag["worse"] + 1 if over else 0
         if tag["worse"] >= policy.on_delay:
@@ -128,7 +128,7 @@ def decide(tag: Record, over: bool, charted: bool, count: int, policy: Policy) -
 
 @inlined
 def _recover(tag: Record, charted: bool, count: int, policy: Policy) -> None:
-    shrunk = tag["grade"] and (tag["size"] < 0.5 or tag["ordinary"])
+    shrunk = tag["grade"] and (tag["size"] < tag["large"] / 2 or tag["ordinary"])
     better = not charted if tag["back"] else shrunk
     tag["better"] = tag["better"] + 1 if better else 0
     if tag["better"] >= tag["off_delay"] and tag["back"]:
@@ -213,7 +213,7 @@ class Upsets:
         return upset
 
     def ending_with(self, j: int) -> list[int]:
-        """Return the other tags of a tag's upset if all are back too, and so need not outlast it."""
+        """Return the other tags of a tag's upset if all are back too, and need not outlast it."""
         own = next((upset["tags"] for upset in self.state["upsets"] if j in upset["tags"]), [])
         others = [i for i in own if self.tags["state"][i] != NORMAL]
         return others if (self.tags["better"][others] * self.tags["back"][others] > 0).all() else []
@@ -249,7 +249,9 @@ class Upsets:
         for upset in reversed(self.state["upsets"]):
             own = self.tags[upset["tags"]]
             # The first tag to depart leads, until another is far larger.
-            rank = np.log(np.maximum(own["told_size"], 1.0)) // np.log(self.policy.worse)
+            rank = np.log(np.maximum(own["told_size"] / own["large"], 1.0)) // np.log(
+                self.policy.worse
+            )
             upset["tags"] = [upset["tags"][i] for i in np.lexsort((-rank, -own["grade"]))]
             urgent = (own["state"] == UPSET).any() or (upset.get("urgent") and own["grade"].any())
             upset["urgent"] = bool(urgent)

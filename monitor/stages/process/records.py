@@ -58,8 +58,8 @@ STATE = [
     ("onset", "i8"),  # the number of a sample before the departure began
     ("departure", "f8"),
     ("large", "f8"),  # the departure from which it is urgent
-    ("faintest", "f8"),  # the size of a departure at its limit
-    ("size", "f8"),  # its departure or swing, over `large`
+    ("faintest", "f8"),  # the limit that it went over
+    ("size", "f8"),  # of its departure or its swing
     ("swings", "i8"),
     ("jumped", "i8"),  # whether it has just made a large step further away
     ("ordinary", "i8"),  # whether it wanders, and is within the range of its history

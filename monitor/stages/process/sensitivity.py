@@ -23,7 +23,7 @@ _MOST_ROWS = 30_000
 
 
 def assess(plant: Plant, learned: Tree, history: History, summary: Tree) -> None:
-    """Add what predicts each tag and its smallest step to a fit's summary, with warnings of what it cannot see."""
+    """Add each tag's predictors and smallest step to a fit's summary, and warn of blunt tags."""
     stage = opened(plant, learned, votes=SIMILARITY in stage_names(plant))
     model = ProcessModel(plant, next(iter(learned["modes"].values())))
     found = [model.detectors[name].smallest_steps() for name in model.votes if model.trusted]

@@ -5,7 +5,7 @@ import math
 from monitor.core.arrays import Floats
 from monitor.core.bound import relock, unlock
 from monitor.core.compiled import bindable, inlined, subroutine
-from monitor.methods.expected.blocks import KEPT, LATEST, closing
+from monitor.methods.expected.blocks import CHANGE, KEPT, LATEST, LEVEL, closing
 from monitor.methods.expected.regression import Factors, Regressions
 from monitor.stages.process.evidence import furthest, name, start_afresh, suspicion, test
 from monitor.stages.process.expect import conclude, expect, take_as_normal
@@ -127,10 +127,16 @@ def _charted(
     chart: float,
 ) -> int:
     """Put a chart that has been over its limit for the on-delay down to a tag, if it may lead."""
-    j = furthest(tags, limits)
+    j = furthest(tags, tracks)
     if j < 0 or not may_lead(tags[j], chart, votes, policy):
         return -1
-    if tags[j]["state"] == NORMAL:
+    tag = tags[j]
+    if tag["state"] == NORMAL:
+        kind = CHANGE if tag["own_past"] else LEVEL
+        if abs(tag["reading"] - tag["expected"]) > limits[j, kind, 0] * tag["scatter"]:
+            tag["test"], tag["time_scale"] = kind, 0  # before its tests have seen three samples
+        elif tag["ratio"] < policy.with_a_chart:  # or have found anything
+            tag["test"], tag["time_scale"] = kind, min(1, limits.shape[2] - 1)
         name(model.sources, tags, j, tracks, limits, policy)
     tags[j]["worse"] = policy.on_delay
     return j

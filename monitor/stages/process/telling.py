@@ -42,6 +42,8 @@ class Teller:
         self.upsets = Upsets(tags, policy, plant.alarms.priorities)
         self.visits: Tree = {}
         """For each tag's place: how often it has come, when first, and its latest times."""
+        self.onsets: dict[str, int] = {}
+        """Those of the tags whose alarms are older than their blocks."""
 
     def verdict(
         self, row: int, time: int, readings: Floats, expected: Floats, charts: Charts, why: str = ""
@@ -58,6 +60,8 @@ class Teller:
         for j in sorted(news, key=lambda j: -tags["size"][j]):
             if j not in standing and news[j] == TOLD:
                 self._count(j, time)
+            if tags["state"][j] == NORMAL:
+                self.onsets.pop(str(j), None)
             upsets.take(j, int(self._tracks.counts[COUNT]))
         tags["news"] = 0
         alarms = list(upsets.alarms())
@@ -100,7 +104,7 @@ class Teller:
         return wording.PASSED_ON if self._tags["grade"][left].any() else wording.SHRUNK
 
     def _count(self, j: int, time: int) -> None:
-        """Count a tag's alarm, and give it a longer off-delay if it chatters."""
+        """Count a tag's alarm, and give it a longer off-delay if it chatters, or only a chart shows it."""
         settings = self.plant.alarms
         times, first, latest = self.visits.get(str(j), (0, time, [time]))
         if not times or time - latest[-1] > _REMEMBERED * SECOND:
@@ -109,6 +113,7 @@ class Teller:
         self.visits[str(j)] = [times + 1, first, latest]
         chatters = len(latest) == settings.chatter_count
         chatters &= time - latest[0] <= settings.chatter_time(self.plant.period) * SECOND
+        chatters |= self._tags["ratio"][j] <= 1
         self._tags["off_delay"][j] = settings.off_delay * (
             self._policy.held_longer if chatters else 1
         )
@@ -149,4 +154,5 @@ class Teller:
         basis = "recent" if tag["own_past"] else "others" if self._model.predictors(j) else "mean"
         times, first, _ = self.visits.get(str(j), (1, time, ()))
         figures = figures_of(tag, j, self._tracks, *shown, time)
+        figures = figures._replace(onset=self.onsets.get(str(j), figures.onset))
         return wording.Suspect(figures, basis, (low, high), times, first)

@@ -1,4 +1,4 @@
-"""Whether a history shows a plant that is steady, and if not, which charts can still be calibrated."""
+"""Whether a history shows a steady plant, and which charts can be calibrated on it."""
 
 from collections.abc import Iterable, Mapping, Sequence
 

@@ -109,8 +109,9 @@ def _pattern(plant: Plant, figures: Figures, now: int) -> str:
     away = (
         f"about {amount(figures.departure)}{unit} {'above' if figures.departure > 0 else 'below'}"
     )
+    lead = "On average it is" if figures.averaged else "It is"
     if figures.pattern != TREND:
-        return f"It is {away} expected, and has been off since {since}."
+        return f"{lead} {away} expected, and has been off since {since}."
     lasted = (now - figures.onset) / SECOND
     spans = ((DAY, "a day"), (3600.0, "an hour"), (60.0, "a minute"))
     seconds, words = next((one for one in spans if 2 * lasted >= one[0]), spans[-1])
@@ -118,7 +119,7 @@ def _pattern(plant: Plant, figures: Figures, now: int) -> str:
         seconds, words = 100.0, "in 100 rows"
     way = "rising" if figures.rate > 0 else "falling"
     pace = f"{amount(figures.rate * seconds / DAY)}{unit} {words}"
-    return f"It is {away} expected, and has been {way} by {pace} since {since}."
+    return f"{lead} {away} expected, and has been {way} by {pace} since {since}."
 
 
 def _outlook(plant: Plant, figures: Figures, limit: float, times: Sequence[int], now: int) -> str:
@@ -127,7 +128,8 @@ def _outlook(plant: Plant, figures: Figures, limit: float, times: Sequence[int],
     if times[0] <= now:
         return f"Its usual {peaks} have reached {target}."
     likely, soonest, latest = (plant.moment(time, now) for time in times)
-    return f"At this rate its usual {peaks} reach {target} at {likely} (between {soonest} and {latest})."
+    doubt = f"between {soonest} and {latest}"
+    return f"At this rate its usual {peaks} reach {target} at {likely} ({doubt})."
 
 
 def amount(value: float) -> str:

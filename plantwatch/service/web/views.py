@@ -232,10 +232,8 @@ def _value_series(unit: Unit, snapshot: Snapshot) -> Iterator[Series]:
     yield Series("missing_tags", "Tags that have no current value.", missing)
     for tag, value in snapshot.values.items():
         yield Series("tag_value", "A tag's latest value, in its own unit.", value, {"tag": tag})
-    latest = snapshot.expectations[-1:].reshape(-1, snapshot.modelled).T.tolist()
-    for tag, (value, band) in zip(
-        snapshot.running.inputs, latest if len(snapshot.expectations) else (), strict=False
-    ):
+    latest, width = snapshot.expectations[-1:].ravel().tolist(), snapshot.modelled
+    for tag, value, band in zip(snapshot.running.inputs, latest, latest[width:], strict=False):
         if tag in snapshot.values:
             text = "What a tag is expected to read, in its own unit."
             yield Series("tag_expected", text, value, {"tag": tag})

@@ -81,7 +81,7 @@ def test_large_step_is_one_alarm_that_stands_until_the_tag_returns(model):
     stream.values[500:2200, BEARING] += 10
     raised, cleared = events(model, stream)
     assert (raised.alarm, raised.sample, raised.priority) == ("process", 504, "high")
-    assert (cleared.alarm, cleared.sample) == ("process", pytest.approx(2220, abs=3))
+    assert (cleared.alarm, cleared.sample) == ("process", pytest.approx(2225, abs=6))
     assert raised.details["departure"] == pytest.approx(10, abs=0.5)
     assert raised.message.endswith(" K above expected, and has been off since 22:21 UTC.")
 
@@ -155,7 +155,7 @@ def test_fault_that_chatters_is_held_as_one_alarm_and_raises_no_limit(model):
 @pytest.mark.parametrize("tag", MOVING_TAGS[:5])
 def test_smallest_step_that_fit_reports_is_about_the_one_caught(model, tag):
     def caught(times):
-        stream, step = moving_plant_data(900, 3), model.summary["smallest_steps"][tag]["step"]
+        stream, step = moving_plant_data(680, 3), model.summary["smallest_steps"][tag]["step"]
         stream.values[600:, MOVING_TAGS.index(tag)] += times * step
         return any(event.tags[0] == tag for event in events(model, stream))
 

@@ -37,8 +37,9 @@ def test_installed_demo_tells_its_story_even_if_its_port_is_taken(cli, from_a_wh
     story = [(event["kind"], event["alarm"]) for event in result["events"]]
     assert story[:2] == [("raised", "process"), ("cleared", "process")]
     assert result["events"][0]["tags"][0] == "TI201"
-    meters = [kind for kind, alarm in story if alarm != "process"]
+    meters = [kind for kind, alarm in story if alarm == "instrument:FI104"]
     assert meters == ["raised", "inspected", "cleared"]
+    assert {alarm for _, alarm in story} <= {"process", "drift:FI104", "instrument:FI104"}
     before, after = (result["instrument"][when] for when in ("before", "after"))
     assert before["probability"] > 0.9 > 0.1 > after["probability"]
     assert abs(before["bias"] - demo.BIAS) < 0.6

@@ -174,7 +174,7 @@ def test_on_delay_and_margins_work_with_no_new_fit(pump):
     usual = len(pump.watch().told())
     assert len(pump.watch({"limit_margin": 0.3}).told()) > usual + 10
     keen = pump.watch({"tags": {"oil": {"limit_margin": 0.2}}})
-    assert len(keen.told("oil")) > 10
+    assert len(keen.told("oil")) > usual + 2
     deaf = {"tags": {"bearing": {"limit_margin": 50}}}
     pump.watch(deaf, bearing=step, vibration=1.5 * pump.between(5))
     assert pump.told("vibration", 5, 5.1)
@@ -215,7 +215,9 @@ def test_one_upset_is_one_alarm_and_hides_no_later_one(pump):
 def test_only_a_small_change_in_a_tag_that_nothing_predicts_is_cleared_by_age(pump):
     assert pump.model.summary["expected_from"]["level"]["own_past"]
     assert not pump.model.summary["expected_from"]["bearing"]["own_past"]
-    pump.watch(level=6.0 * pump.between(0), bearing=3.0 * pump.between(2))
+    calm = 50 + np.random.default_rng(0).normal(scale=0.2, size=len(pump.days))
+    calm -= pump.healthy.values[:, PUMP_TAGS.index("level")]
+    pump.watch(level=calm + 7.0 * pump.between(0), bearing=3.0 * pump.between(2))
     (ended,) = [e for e in pump.events if e.kind == "cleared" and e.tags[0] in ("level", "bearing")]
     assert (ended.alarm, ended.message[:14]) == ("drift:level", "Cleared by age")
     assert pump.watch(level=100.0 * pump.between(0)).standing("level", 14.9) == "high"

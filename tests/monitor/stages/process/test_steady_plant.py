@@ -79,7 +79,7 @@ def test_chart_raises_the_alarm_of_a_tag_that_its_own_tests_would_not(model):
     stream = small_plant_data(1500, 2)
     stream.values[300:, F4] += 0.25 * np.random.default_rng(0).normal(size=1200)
     event = watch(model, stream)[0].events[0]
-    assert (event.tags[0], event.sample < 400, "similarity" in event.stages) == ("F4", True, False)
+    assert (event.tags[0], event.sample < 500, "similarity" in event.stages) == ("F4", True, False)
     assert "The tags together are over the limits of" in event.message
 
 

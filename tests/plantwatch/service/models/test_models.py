@@ -64,7 +64,7 @@ def test_accepted_normal_is_quiet_like_the_old_faults_in_both_are_caught_and_und
     assert "not a process or drift alarm" in plant.ctl("accept", "silence", status=2)
     assert "no earlier model" in plant.ctl("rollback", status=2)
     assert plant.run(1000, ELSEWHERE)
-    assert plant.standing() == ["drift:T1"]  # to which the process alarm was handed over
+    assert plant.standing() == ["process"]
     plant.ctl("accept", "process", "--by", "Kim", "--note", "new grade")
     assert not plant.standing()
     assert not plant.run(600, ELSEWHERE)
@@ -167,7 +167,7 @@ def test_scheduled_refit_leaves_alarms_out_and_takes_over_only_if_it_is_no_worse
     plant.run(500)
     assert plant.run(60, ELSEWHERE)
     plant.run(2000)
-    assert wait_for(lambda: outcome(1))["kind"] == "refitted"
+    assert wait_for(lambda: outcome(1))["kind"] == "refitted", outcome(1)["message"]
     evidence = wait_for(lambda: plant.service.get("models")["refit"].get("evidence"))
     assert evidence["fitted"]["left_out"] >= 60
     assert plant.run(60, ELSEWHERE)
@@ -175,7 +175,7 @@ def test_scheduled_refit_leaves_alarms_out_and_takes_over_only_if_it_is_no_worse
     # Now the plant grows a little noisier, which would blunt the next model.
     for _ in range(5):
         plant.run(500, np.random.default_rng(plant.count).uniform(-0.5, 0.5, (500, 3)))
-    plant.run(200)
+    plant.run(400)  # until its notice has cleared
     assert "smallest step" in wait_for(lambda: outcome(2))["message"]
     assert plant.versions() == ["file", "REFIT"]
 

@@ -191,7 +191,7 @@ def test_phone_opens_and_names_a_past_alarm_then_accepts_and_undoes(tmp_path, br
             expect(page.locator("#trends h2")).to_contain_text("in that period")
             page.reload()  # as one who was sent the link
             expect(page.locator("#trends figure").first).to_contain_text("T1")
-            expect(page.locator("#trends .js-plotly-plot")).to_have_count(3)
+            expect(page.locator("#trends .js-plotly-plot")).to_have_count(1)  # no other is blamed
             lines = traces(page.locator("#trends figure").first)
             departures = np.subtract(lines["Measured"]["y"], lines["Expected"]["y"])
             assert (departures > 3).sum() == 40
@@ -208,7 +208,7 @@ def test_phone_opens_and_names_a_past_alarm_then_accepts_and_undoes(tmp_path, br
             broker.publish("in/mixer", sent[1000:])
             service.wait_for_samples(1500)
             expect(page.locator("#alarms")).to_contain_text(SCRIPT)
-            button(page.locator(".alarm", has_text="Drift alarm"), "This is normal").tap()
+            button(page.locator(".alarm", has_text="Process alarm"), "This is normal").tap()
             button(dialog, "Accept as normal").tap()
             expect(page.locator("h1")).to_have_text("No active alarm.")
             expect(page.locator("#models .entry").first).to_contain_text("Version 3In force")
