@@ -55,7 +55,6 @@ SWITCHES: dict[str, Callable[[], AbstractContextManager]] = {
     "wider limits for slow tags": lambda: patch.object(limits, "SLOW", 0.0),
     "the floor of a wandering tag": lambda: patch.object(limits, "OWN_FLOOR", limits.FLOOR),
     "large by limits": lambda: _policy(large_limits=math.inf),
-    "large needs more if slow": lambda: _policy(slow_limits=1.0),
     "small within its usual range": lambda: _limits(lambda own: own._replace(usual=np.zeros(2))),
     "telling of growth": lambda: _policy(worse=1e9),
     "telling of a further jump": lambda: _policy(further=1e9),

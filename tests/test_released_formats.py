@@ -144,7 +144,7 @@ def test_alarms_of_format_2_stand_under_the_new_policy_until_their_tags_return()
     assert ended == [("ambient", 10), ("bearing", 20)]
     assert {event.kind for event in outcome.events} == {"updated", "cleared"}
     (risen,) = [e for e in outcome.events if (e.kind, e.alarm) == ("updated", "drift:bearing")]
-    assert (risen.priority, risen.details["onset"][11:16]) == ("high", "22:18")
+    assert (risen.priority, risen.details["onset"][11:16]) == ("medium", "22:18")
     healthy = moving_plant_data(3000, 3).values[580:, 3]
     assert np.abs(outcome.expected[:, 3] - healthy).mean() < 1
 

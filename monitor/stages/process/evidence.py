@@ -253,7 +253,7 @@ def name(
     if math.isinf(limit):  # a chart has named it, and the history was too short for this test
         limit = tag["band"]
     tag["held"] = _before(tag, j, blocks, count)
-    tag["large"] = large_for(limit, kind == CHANGE, policy)
+    tag["large"] = large_for(limit, policy)
     tag["faintest"] = min(limit, tag["large"])
     tag["onset"] = count - ((SWUNG if kind == SWING else LATEST + 1) << 2 * scale)
     tag["swing_scale"] = scale if kind == SWING else -1

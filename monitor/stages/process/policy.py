@@ -17,7 +17,7 @@ state "upset" share the alarm `process`. Each other one is the notice `drift:TAG
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,9 +41,6 @@ class Policy(NamedTuple):
     """So is one of this many limits, on a tag that the others predict closely ..."""
     least_spreads: float = 1.0
     """... but never one of fewer spreads than this."""
-    slow_limits: float = 2.5
-    """The limits that a departure needs to be large if it was no change that anyone saw happen:
-    the history may simply not have shown how far the tag goes."""
     worse: float = 3.0
     """A departure that has grown by this factor is told again."""
     further: float = 1.5
@@ -52,8 +49,9 @@ class Policy(NamedTuple):
     """The share of its limit under which a departure is over, so that an alarm does not chatter."""
     agreement: float = AGREEMENT
     """The share of a change in a residual that the reading itself must have made."""
-    with_a_chart: float = 0.5
-    """The share of its own limit that a tag must reach while a chart such as `cpc` is over its."""
+    suspect: float = 0.5
+    """The share of its limit from which a tag is a suspect: it may then lead the alarm of a chart
+    such as `cpc`, and no tag that is less likely to be the culprit is named before it."""
     age: int = 500
     """The samples after which a small notice on a tag that wanders becomes its new level."""
     together: int = 16
@@ -75,10 +73,10 @@ TOLD, JUMPED, SHRUNK, RETURNED, AGED = range(1, 6)
 
 
 @subroutine
-def large_for(limit: float, changed: bool, policy: Policy) -> float:
+def large_for(limit: float, policy: Policy) -> float:
     """Return the departure from which a tag is urgent, given the limit that it went over."""
-    by_spread = max(policy.large_spreads, limit * (1.0 if changed else policy.slow_limits))
-    return min(by_spread, max(policy.large_limits * limit, policy.least_spreads))
+    by_limit = max(policy.large_limits * limit, policy.least_spreads)
+    return min(by_limit, max(policy.large_spreads, limit))
 
 
 @inlined
@@ -87,7 +85,7 @@ def may_lead(tag: Record, chart: float, votes: bool, policy: Policy) -> bool:
 
     It is the tag with the most evidence. If its own tests have no `votes`, it needs none.
     """
-    shown = not votes or tag["ratio"] > policy.with_a_chart * tag["margin"]
+    shown = not votes or tag["ratio"] > policy.suspect * tag["margin"]
     return bool(tag["judged"] and chart > tag["margin"] and shown)
 
 
@@ -177,10 +175,6 @@ class Upsets:
         separate = own and tag["news"] == JUMPED and not self._spreads_to(own, j, count)
         if own and (tag["state"] == NORMAL or separate):
             own["tags"].remove(j)
-            own["were"] = [
-                *(one for one in own["were"] if one[0] != j),
-                [j, float(tag["told_size"])],
-            ]
             upsets[:], own = [upset for upset in upsets if upset["tags"]], None
         if tag["state"] == NORMAL or tag["news"] == SHRUNK:
             return
@@ -198,18 +192,15 @@ class Upsets:
         return bool((count if tag["grade"] else tag["onset"]) <= until + policy.together_if_slow)
 
     def _upset_for(self, j: int, count: int) -> Tree:
-        """Return the upset that spreads to a tag, or of which it was a part; or else a new one."""
-        tag, upsets = self.tags[j], self.state["upsets"]
-        for upset in sorted(upsets, key=lambda upset: -upset["at"]):
-            again = tag["told_size"] < self.policy.further * dict(upset["were"]).get(j, 0.0)
-            if self._spreads_to(upset, j, count) or (again and tag["news"] == TOLD):
-                return cast("Tree", upset)
-        return self.begin([], count)
+        """Return the latest upset that spreads to a tag, or else a new one."""
+        upsets = sorted(self.state["upsets"], key=lambda upset: -upset["at"])
+        found = next((upset for upset in upsets if self._spreads_to(upset, j, count)), None)
+        return found or self.begin([], count)
 
     def begin(self, tags: list[int], count: int) -> Tree:
         self.state["number"] += 1
-        upset = {"number": self.state["number"], "tags": tags, "were": []}
-        self.state["upsets"].append(upset := upset | {"began": count, "at": count})
+        upset = {"number": self.state["number"], "tags": tags, "began": count, "at": count}
+        self.state["upsets"].append(upset)
         return upset
 
     def ending_with(self, j: int) -> list[int]:

@@ -91,12 +91,12 @@ def _judge(
         tag = tags[j]
         standing += tag["state"] > PENDING
         tracks.counts[SPENT] |= votes and tag["state"] > PENDING and tag["ratio"] > 1
-        suspect = tag["state"] == NORMAL and tag["ratio"] > 1 and tag["judged"]
-        if suspect and not math.isnan(tag["reading"]):
+        likely = tag["state"] == NORMAL and tag["ratio"] > policy.suspect and tag["judged"]
+        if likely and not math.isnan(tag["reading"]):
             figure = suspicion(tag, j, tracks, limits)
             if figure > most:
                 best, most = j, figure
-    if best >= 0:
+    if best >= 0 and tags[best]["ratio"] > 1:  # else the likelier culprit has yet to show
         name(model.sources, tags, best, tracks, limits, policy)
         tags[best]["worse"] = LATEST - 1  # the samples that its test has seen already
     led = -1
@@ -135,7 +135,7 @@ def _charted(
         kind = CHANGE if tag["own_past"] else LEVEL
         if abs(tag["reading"] - tag["expected"]) > limits[j, kind, 0] * tag["scatter"]:
             tag["test"], tag["time_scale"] = kind, 0  # before its tests have seen three samples
-        elif tag["ratio"] < policy.with_a_chart:  # or have found anything
+        elif tag["ratio"] < policy.suspect:  # or have found anything
             tag["test"], tag["time_scale"] = kind, min(1, limits.shape[2] - 1)
         name(model.sources, tags, j, tracks, limits, policy)
     tags[j]["worse"] = policy.on_delay

@@ -12,7 +12,7 @@ from monitor.core.times import DAY, SECOND
 from monitor.methods.expected.model import Learned
 from monitor.plant import Plant
 from monitor.stages.process import PROCESS, SIMILARITY, wording
-from monitor.stages.process.figures import figures_of
+from monitor.stages.process.figures import TREND, figures_of
 from monitor.stages.process.policy import AGED, RETURNED, TOLD, Policy, Standing, Upsets
 from monitor.stages.process.records import COUNT, NORMAL, Records, Tracks
 from monitor.stages.process.steps import release
@@ -43,7 +43,7 @@ class Teller:
         self.visits: Tree = {}
         """For each tag's place: how often it has come, when first, and its latest times."""
         self.onsets: dict[str, int] = {}
-        """Those of the tags whose alarms are older than their blocks."""
+        """Of the tags that stand, as first told: old blocks are too long to say it as well."""
 
     def verdict(
         self, row: int, time: int, readings: Floats, expected: Floats, charts: Charts, why: str = ""
@@ -154,5 +154,7 @@ class Teller:
         basis = "recent" if tag["own_past"] else "others" if self._model.predictors(j) else "mean"
         times, first, _ = self.visits.get(str(j), (1, time, ()))
         figures = figures_of(tag, j, self._tracks, *shown, time)
-        figures = figures._replace(onset=self.onsets.get(str(j), figures.onset))
+        if figures.pattern == TREND:  # whose beginning shows better as it goes on
+            self.onsets[str(j)] = min(figures.onset, self.onsets.get(str(j), time))
+        figures = figures._replace(onset=self.onsets.setdefault(str(j), figures.onset))
         return wording.Suspect(figures, basis, (low, high), times, first)
