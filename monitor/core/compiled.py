@@ -3,8 +3,8 @@
 A kernel works row by row, so its results are the same to the last bit however the stream is cut
 into blocks. BLAS gives no such promise.
 
-`in_place` and `vectorised` kernels are given all their arrays, and compile several times as fast as
-those that make their own. Each compilation is logged as it begins, so that a wait can be explained.
+`in_place` kernels are given all their arrays, and compile several times as fast as those that make
+their own. Each compilation is logged as it begins, so that a wait can be explained.
 
 numba's own cache looks only at the kernel's file, and trusts what it finds on disk. The one here is
 keyed on every source that the kernel can reach, and takes a damaged entry for an absent one.
@@ -51,11 +51,6 @@ def in_place(function: Function) -> Function:
 def bindable(function: Function) -> Function:
     """An `in_place` kernel for `Bound`. It holds the interpreter's lock, so no kernel calls it."""
     return _cached(function, pipeline_class=compilers.InPlaceCompiler, _nrt=False, nogil=False)
-
-
-def vectorised(function: Function) -> Function:
-    """A kernel that makes no array, and whose loops the compiler should vectorise."""
-    return _cached(function, pipeline_class=compilers.VectorisingCompiler, _nrt=False)
 
 
 def _cached(function: Function, **options: object) -> Function:

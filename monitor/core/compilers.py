@@ -16,21 +16,15 @@ _NEEDLESS = ("nopython_rewrites", "inline_closure_likes")
 
 
 class _InPlace(codegen.JITCodeLibrary):  # type: ignore[misc]
-    vectorised = False
-
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        tuning = binding.create_pipeline_tuning_options(speed_level=2 if self.vectorised else 1)
-        tuning.loop_vectorization = tuning.loop_interleaving = self.vectorised
+        tuning = binding.create_pipeline_tuning_options(speed_level=1)
+        tuning.loop_vectorization = tuning.loop_interleaving = False
         tuning.loop_unrolling = tuning.slp_vectorization = False
         builder = binding.create_pass_builder(self._codegen._tm, tuning)
         builder.getModulePassManager().run(self._final_module, builder)
-
-
-class _Vectorised(_InPlace):
-    vectorised = True
 
 
 class _Part(_InPlace):
@@ -68,12 +62,6 @@ class InPlaceCompiler(compiler.Compiler):  # type: ignore[misc]
                 pipeline.passes = [one for one in pipeline.passes if one[0].name() not in _NEEDLESS]
                 pipeline.finalize()
         return pipelines
-
-
-class VectorisingCompiler(InPlaceCompiler):
-    """For one whose loops should be vectorised."""
-
-    library = _Vectorised
 
 
 class PartCompiler(InPlaceCompiler):

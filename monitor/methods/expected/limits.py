@@ -47,7 +47,6 @@ STRETCHES = 24  # into which the history is cut
 RECURRING, HEADROOM = 0.85, 1.5  # the stretches whose peaks a limit clears, and by how much
 SELDOM = 2.5  # a peak that is larger, in under half of the stretches, was a fault
 WANDER = 0.3  # a residual whose slow part is larger is no yardstick without its own past
-SWINGS = 10  # correlation times that it takes to know a tag's range
 SLOW = 1.5  # over the correlation times in the history: the share by which limits are wider
 FLOOR, OWN_FLOOR = 0.1, 0.75  # the least that is worth a word; and of a tag that wanders
 USUAL_ROOM = 0.5  # beyond the 1st and 99th percentiles, which a residual's usual range takes in
@@ -81,10 +80,12 @@ def limits_of(
     found = _tables(
         readings, residuals, scatter, ages, max(int(np.log2(rows / _BLOCKS) / 2), 0) + 1
     )
-    swings = rows / correlation_time(np.clip(readings, *np.nanquantile(readings, [0.01, 0.99])))
+    # A regression that leaves a quick residual is known well, however slow the tag itself is.
+    clipped = (np.clip(one, *np.nanquantile(one, [0.01, 0.99])) for one in (readings, residuals))
+    swings = rows / min(correlation_time(one) for one in clipped)
     slow = _known(found[max(len(found) - 2, 0)][_TYPICAL, -1])
     wander = np.quantile(slow, 0.9) / 1.64 if len(slow) else 0.0  # a robust standard deviation
-    own_past = bool(wander > WANDER or swings < SWINGS)
+    own_past = bool(wander > WANDER)
     tests = np.full((4, len(found)), np.inf)
     for scale, (typical, tested) in enumerate(found):
         for test in (LEVEL, CHANGE, SWING, MOVE):

@@ -70,21 +70,6 @@ def describe_tag(column: Floats) -> tuple[Usual, int]:
     ) - missing.sum() - len(present)
 
 
-def while_alive(present: Floats) -> Floats:
-    """Return a tag's readings, less those for which its sensor seems to have been dead."""
-    lengths = run_lengths(present[1:] != present[:-1])
-    return present[np.repeat(~_dead_runs(lengths), lengths)]
-
-
-def is_switch(column: Floats) -> bool:
-    """Whether a tag is a state or a set point: it keeps to a few values, and seldom changes."""
-    present = column[~np.isnan(column)]
-    counts = np.sort(np.unique(present, return_counts=True)[1])
-    changes = np.mean(present[1:] != present[:-1])
-    two = counts[-2:].sum() >= 0.95 * len(present)
-    return bool(len(counts) <= _FEWEST_CHANGES and changes < (0.1 if two else 0.01))
-
-
 def _dead_runs(lengths: Ints) -> Bools:
     """Find the few long runs of a tag that otherwise changes with nearly every reading."""
     long = lengths >= max(100, _DEAD * lengths.sum())

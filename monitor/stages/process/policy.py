@@ -108,17 +108,13 @@ def decide(tag: Record, over: bool, charted: bool, count: int, policy: Policy) -
             tag["state"] = NORMAL
         return
     since = count - tag["told_at"]
-    jumped = (
-        tag["jumped"]
-        and since > policy.together
-        and tag["size"] >= policy.further * tag["told_size"]
-    )
+    further = tag["size"] >= policy.further * tag["told_size"]
+    jumped = tag["jumped"] and further and since > policy.together
     grown = tag["size"] >= policy.worse * tag["told_size"] or grade > tag["grade"]
     tag["worse"] = tag["worse"] + 1 if jumped or grown or tag["swings"] > tag["told_swing"] else 0
     if tag["worse"] >= policy.on_delay:
-        state = (
-            UPSET if grade and (tag["jumped"] or since <= policy.together_if_slow) else tag["state"]
-        )
+        sudden = tag["jumped"] or since <= policy.together_if_slow
+        state = UPSET if grade and sudden else tag["state"]
         _tell(tag, state, max(grade, tag["grade"]), JUMPED if jumped else TOLD, count)
     elif tag["back"] >= 0:
         _recover(tag, charted, count, policy)
@@ -127,11 +123,11 @@ def decide(tag: Record, over: bool, charted: bool, count: int, policy: Policy) -
 @inlined
 def _recover(tag: Record, charted: bool, count: int, policy: Policy) -> None:
     shrunk = tag["grade"] and (tag["size"] < tag["large"] / 2 or tag["ordinary"])
-    better = not charted if tag["back"] else shrunk
-    tag["better"] = tag["better"] + 1 if better else 0
-    if tag["better"] >= tag["off_delay"] and tag["back"]:
+    tag["better"] = tag["better"] + 1 if tag["back"] and not charted else 0
+    tag["smaller"] = tag["smaller"] + 1 if shrunk else 0
+    if tag["better"] >= tag["off_delay"]:
         tag["state"], tag["news"] = NORMAL, RETURNED
-    elif tag["better"] >= policy.held_longer * policy.off_delay and not tag["back"]:
+    elif tag["smaller"] >= policy.held_longer * policy.off_delay and not tag["back"]:
         tag["told_size"] = 0.0
         _tell(tag, LASTING, 0, SHRUNK, count)
     elif tag["wanders"] and not (tag["grade"] or charted) and count - tag["told_at"] > policy.age:
@@ -143,7 +139,7 @@ def _tell(tag: Record, state: int, grade: int, news: int, count: int) -> None:
     tag["state"], tag["grade"], tag["news"], tag["told_at"] = state, grade, news, count
     tag["told_size"] = max(tag["size"], tag["told_size"], tag["faintest"])
     tag["told_swing"] |= tag["swings"]
-    tag["worse"] = tag["better"] = 0
+    tag["worse"] = tag["better"] = tag["smaller"] = 0
 
 
 class Standing(NamedTuple):
@@ -207,7 +203,7 @@ class Upsets:
         """Return the other tags of a tag's upset if all are back too, and need not outlast it."""
         own = next((upset["tags"] for upset in self.state["upsets"] if j in upset["tags"]), [])
         others = [i for i in own if self.tags["state"][i] != NORMAL]
-        return others if (self.tags["better"][others] * self.tags["back"][others] > 0).all() else []
+        return others if self.tags["better"][others].all() else []
 
     def alarms(self) -> Iterator[Standing]:
         """Yield the alarms that stand, and note that any news of them has been told."""
@@ -229,9 +225,8 @@ class Upsets:
             grown = any(size >= self.policy.worse * sizes.get(n, 0.0) for n, size in now["sizes"])
             risen = now["rank"] - was["rank"]
             worse = grown or risen > 0
-            changed = (
-                worse or risen < 0 or len(sizes) > len(upsets) or now["swings"] > was["swings"]
-            )
+            ended, swings = len(sizes) > len(upsets), now["swings"] > was["swings"]
+            changed = worse or risen < 0 or ended or swings
             self.state["told"].append([key, now if changed else was])
             yield Standing(key, tags, _PRIORITIES[now["rank"]], worse, changed)
 
@@ -240,9 +235,8 @@ class Upsets:
         for upset in reversed(self.state["upsets"]):
             own = self.tags[upset["tags"]]
             # The first tag to depart leads, until another is far larger.
-            rank = np.log(np.maximum(own["told_size"] / own["large"], 1.0)) // np.log(
-                self.policy.worse
-            )
+            sizes = np.maximum(own["told_size"] / own["large"], 1.0)
+            rank = np.log(sizes) // np.log(self.policy.worse)
             upset["tags"] = [upset["tags"][i] for i in np.lexsort((-rank, -own["grade"]))]
             urgent = (own["state"] == UPSET).any() or (upset.get("urgent") and own["grade"].any())
             upset["urgent"] = bool(urgent)

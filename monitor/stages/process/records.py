@@ -68,7 +68,8 @@ STATE = [
     ("state", "i8"),
     ("grade", "i8"),
     ("worse", "i8"),  # samples in a row that it was over its limit, or worse than was told
-    ("better", "i8"),  # samples in a row that it was back, or had shrunk
+    ("better", "i8"),  # samples in a row that it was back
+    ("smaller", "i8"),  # samples in a row that it was no longer large
     ("off_delay", "i8"),
     ("told_size", "f8"),
     ("told_swing", "i8"),

@@ -104,7 +104,7 @@ class Teller:
         return wording.PASSED_ON if self._tags["grade"][left].any() else wording.SHRUNK
 
     def _count(self, j: int, time: int) -> None:
-        """Count a tag's alarm, and give it a longer off-delay if it chatters, or only a chart shows it."""
+        """Count a tag's alarm. Its off-delay is longer if it chatters, or only a chart shows it."""
         settings = self.plant.alarms
         times, first, latest = self.visits.get(str(j), (0, time, [time]))
         if not times or time - latest[-1] > _REMEMBERED * SECOND:

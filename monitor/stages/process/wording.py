@@ -16,7 +16,7 @@ MOST_SUSPECTS = 5
 
 # Why an alarm ends. The alarm manager adds "after" and how long it stood.
 EXPLAINED = "Put down to an instrument that is faulty or out of service"
-AGED = "Cleared by age, as a small change in a tag that nothing else predicts,"
+AGED = "Cleared by age, as a small change in a tag that the others say little of,"
 GROWN = "Taken over by the process alarm"
 SHRUNK = "No longer large, and goes on as a drift notice,"
 PASSED_ON = "Goes on as the notice of another tag"
