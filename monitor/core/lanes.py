@@ -4,8 +4,7 @@ The compiler's own vectorising suits long loops. Over the few dozen tags of a un
 remainders cost several times the arithmetic. LLVM fits these lanes to any processor's registers.
 
 In a kernel, lanes mix with floats under `+ - * /` and `abs`. `>` and `<` give 1 or 0 in each lane,
-0 for NaN, and `where` chooses by such flags. `lesser` and `greater` choose between
-two, and give the first if either is NaN. `total` and `highest` give a float.
+0 for NaN, and `where` chooses by such flags. `total` and `highest` give a float.
 """
 
 import operator
@@ -176,18 +175,7 @@ def _where(_: Any, condition: Any, yes: Any, no: Any) -> Any:
     return _LANES(_LANES, *kinds), _lowering(emit)
 
 
-def _choice(comparison: str) -> Any:
-    def emit(builder: Any, first: Any, second: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(comparison, second, first), second, first)
-
-    def choose(_: Any, first: Any, second: Any) -> Any:
-        return _LANES(_LANES, second if second == _LANES else types.float64), _lowering(emit)
-
-    return extending.intrinsic(choose)
-
-
 load_padded, store_padded = map(extending.intrinsic, (_load_padded, _store_padded))
-lesser, greater = _choice("<"), _choice(">")
 load, store, zeros, sqrt, total, highest, where = map(
     extending.intrinsic, (_load, _store, _zeros, _sqrt, _total, _highest, _where)
 )

@@ -62,6 +62,7 @@ def figures_of(
         ago = _since(tracks, int(tag["onset"]))
     elif ramp and (found := _rate(course, ago, departure)):
         pattern, rate = TREND, (found[0] * scale * DAY, found[1] * scale * DAY)
+    value = np.nan if np.isnan(tag["reading"]) else value  # another stage may distrust it
     sizes = departure * scale, swing * scale, float(tag["ratio"])
     onset = now - round(ago * 1000) * (SECOND // 1000)
     return Figures(

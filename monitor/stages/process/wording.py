@@ -98,7 +98,7 @@ def _values(plant: Plant, figures: Figures) -> str:
     size = max(abs(figures.departure), figures.swing)
     expected = f"{reading(figures.expected, size)}{unit} is expected."
     if math.isnan(figures.value):
-        return f"{label} has no value now; {expected}"
+        return f"{label} has no usable value now; {expected}"
     return f"{label} is {reading(figures.value, size)}{unit}; {expected}"
 
 
@@ -110,6 +110,7 @@ def _pattern(plant: Plant, figures: Figures, now: int) -> str:
         f"about {amount(figures.departure)}{unit} {'above' if figures.departure > 0 else 'below'}"
     )
     lead = "On average it is" if figures.averaged else "It is"
+    lead = "At its last value it was" if math.isnan(figures.value) else lead
     if figures.pattern != TREND:
         return f"{lead} {away} expected, and has been off since {since}."
     lasted = (now - figures.onset) / SECOND
