@@ -36,7 +36,7 @@ def adopt(stage: Similarity, alarms: Sequence[Tree], last: Samples) -> list[str]
             continue
         said = {one["tag"]: one for one in details.get("suspects", ())}
         for name in own:
-            tag, figures = tags[places[name]], said.get(name, details if name == own[0] else {})
+            tag, figures = tags[places[name]], said.get(name) or (details if name == own[0] else {})
             _stand(tag, figures, known=bool(len(last)))
             tag["state"], tag["grade"] = (
                 (UPSET, 1) if urgent else (LASTING, _GRADES[alarm["priority"]])

@@ -201,8 +201,8 @@ class Upsets:
 
     def ending_with(self, j: int) -> list[int]:
         """Return the other tags of a tag's upset if all are back too, and need not outlast it."""
-        own = next((upset["tags"] for upset in self.state["upsets"] if j in upset["tags"]), [])
-        others = [i for i in own if self.tags["state"][i] != NORMAL]
+        own = (upset["tags"] for upset in self.state["upsets"] if j in upset["tags"])
+        others = [i for tags in own for i in tags if self.tags["state"][i] != NORMAL]
         return others if self.tags["better"][others].all() else []
 
     def alarms(self) -> Iterator[Standing]:
@@ -214,21 +214,22 @@ class Upsets:
             start = self._priorities.process if key == PROCESS else self._priorities.drift
             steps = max(grade - 1, 0) if key == PROCESS else grade
             now: Tree = {
-                "rank": min(_PRIORITIES.index(start) + steps, len(_PRIORITIES) - 1),
+                "steps": steps,
                 "sizes": [
                     [u["number"], float(self.tags["told_size"][u["tags"]].max())] for u in upsets
                 ],
                 "swings": bool(self.tags["told_swing"][tags[0]]),
             }
-            was = before.get(key, {"rank": 0, "sizes": [], "swings": False})
+            was = before.get(key, {"steps": 0, "sizes": [], "swings": False})
             sizes = dict(was["sizes"])
             grown = any(size >= self.policy.worse * sizes.get(n, 0.0) for n, size in now["sizes"])
-            risen = now["rank"] - was["rank"]
+            risen = steps - was["steps"]
             worse = grown or risen > 0
             ended, swings = len(sizes) > len(upsets), now["swings"] > was["swings"]
             changed = worse or risen < 0 or ended or swings
             self.state["told"].append([key, now if changed else was])
-            yield Standing(key, tags, _PRIORITIES[now["rank"]], worse, changed)
+            priority = _PRIORITIES[_PRIORITIES.index(start) :][: steps + 1][-1]
+            yield Standing(key, tags, priority, worse, changed)
 
     def _by_alarm(self) -> dict[str | int, list[Tree]]:
         found: dict[str | int, list[Tree]] = {}
