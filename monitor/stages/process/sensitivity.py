@@ -18,6 +18,7 @@ from monitor.stages.similarity import Similarity, SimilaritySettings, opened
 from monitor.stages.verdicts import Assessment
 
 _BLUNT = 8.0  # standard deviations of a tag, beyond which a step hardly needs a monitor
+_UNSETTLED = 0.2  # of a trial's samples, which are abnormal
 _FEWEST_ROWS = 300  # for a trial on the last third
 _MOST_ROWS = 30_000
 
@@ -71,6 +72,12 @@ def assess(plant: Plant, learned: Tree, history: History, summary: Tree) -> None
         charts = summary["expected"] or {"false_alarm_rate": 0.0, "enough_history": True}
         rate = max(trial["false_alarm_rate"], charts["false_alarm_rate"])
         summary["expected"] = charts | trial | {"false_alarm_rate": rate}
+        if rate > _UNSETTLED:
+            summary["warnings"].append(
+                f"Fitted on the first two thirds of this history, the model found {rate:.0%} of "
+                "the last third abnormal. So the history does not show all that the plant does, "
+                "or it holds a fault. Expect alarms that stand until you accept them or refit."
+            )
 
 
 def _trial(plant: Plant, history: History, *, steady: bool) -> Tree | None:
