@@ -24,7 +24,6 @@ from monitor.stages.process import policy as policies
 from monitor.stages.process.records import (
     AGE,
     CHARTED,
-    LASTING,
     NORMAL,
     PENDING,
     RECORD,
@@ -198,8 +197,8 @@ class Similarity(Stage[SimilaritySettings]):
         }
 
     def readings(self) -> Iterable[Reading]:
-        text = "How far a tag with a drift alarm is from its expected value, in its own unit."
-        for tag in self.tags[(self.tags["state"] == LASTING) & (self.tags["swings"] == 0)]:
+        text = "How far a tag that is in alarm is from its expected value, in its own unit."
+        for tag in self.tags[(self.tags["state"] > PENDING) & (self.tags["swings"] == 0)]:
             departure = float(tag["departure"] * tag["scale"])
             yield Reading("drift", departure, text, self.plant.inputs[tag["column"]])
 

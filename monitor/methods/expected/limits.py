@@ -100,6 +100,8 @@ def limits_of(
             tests[test, scale] = max(limit, _RESOLUTION * step)
     recent = np.abs(residuals - _own_past(residuals))
     bands = [_BAND * np.nanquantile(one / scatter, 0.99) for one in (np.abs(residuals), recent)]
+    # A fault in the history widens no band beyond what raises an alarm.
+    bands = np.minimum(bands, [tests[LEVEL, 0], tests[CHANGE, :2].max()]).tolist()
     ends = np.nanquantile(residuals, [0.01, 0.99]) + np.array([-USUAL_ROOM, USUAL_ROOM])
     return Limits(
         tests, np.array(usual), np.maximum(bands, step), np.array(own_past), ends, np.zeros(2)

@@ -27,6 +27,7 @@ def adopt(stage: Similarity, alarms: Sequence[Tree], last: Samples) -> list[str]
         stage.update(Block(last.times, last.values))
     tags, teller, lost = stage.tags, stage.teller, []
     places = {stage.plant.inputs[column]: j for j, column in enumerate(stage.model.columns)}
+    scale = min(1, stage.limits.shape[2] - 1)
     for alarm in sorted(alarms, key=lambda alarm: alarm["key"] == PROCESS):
         urgent, details = alarm["key"] == PROCESS, alarm["details"]
         own = [tag for tag in alarm["tags"] if tag in places]
@@ -37,11 +38,14 @@ def adopt(stage: Similarity, alarms: Sequence[Tree], last: Samples) -> list[str]
         said = {one["tag"]: one for one in details.get("suspects", ())}
         for name in own:
             tag, figures = tags[places[name]], said.get(name) or (details if name == own[0] else {})
-            _stand(tag, figures, known=bool(len(last)))
+            limit = float(stage.limits[places[name], : CHANGE + 1, scale].min())
+            _stand(
+                tag, figures, limit if math.isfinite(limit) else tag["band"], known=bool(len(last))
+            )
             tag["state"], tag["grade"] = (
                 (UPSET, 1) if urgent else (LASTING, _GRADES[alarm["priority"]])
             )
-            tag["time_scale"] = min(1, stage.limits.shape[2] - 1)
+            tag["time_scale"] = scale
             if onset := figures.get("onset"):
                 teller.onsets[str(places[name])] = to_nanoseconds(datetime.fromisoformat(onset))
         teller.upsets.begin([places[name] for name in own], _BEFORE)
@@ -49,12 +53,12 @@ def adopt(stage: Similarity, alarms: Sequence[Tree], last: Samples) -> list[str]
     return lost
 
 
-def _stand(tag: Record, figures: Tree, *, known: bool) -> None:
+def _stand(tag: Record, figures: Tree, limit: float, *, known: bool) -> None:
     """Fill in a tag's evidence from what its alarm said. Its residual is `known` or not."""
     departure, swing = ((figures.get(key) or 0.0) / tag["scale"] for key in ("departure", "swing"))
     residual = tag["reading"] - tag["implied"]
     moved = known and tag["own_past"] and not math.isnan(residual)
     tag["held"], tag["test"] = (residual - departure, CHANGE) if moved else (0.0, LEVEL)
     tag["departure"], tag["swing_scale"], tag["large"] = departure, -1, POLICY.large_spreads
-    tag["told_size"] = tag["faintest"] = max(abs(departure), swing, tag["band"])
+    tag["told_size"] = tag["faintest"] = max(abs(departure), swing, limit)
     tag["told_swing"], tag["told_at"] = swing > abs(departure), _BEFORE

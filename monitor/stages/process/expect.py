@@ -77,7 +77,7 @@ def take_as_normal(model: Regressions, tags: Records, j: int, tracks: Tracks) ->
 
 
 @inlined
-def _is_credible(tag: Record, reading: float) -> bool:
+def is_credible(tag: Record, reading: float) -> bool:
     """Whether a reading is near enough to the tag's history for its relations to be known there."""
     return bool(tag["least"] <= reading <= tag["most"])
 
@@ -89,7 +89,7 @@ def _spike(tag: Record, j: int, tracks: Tracks, limit: float) -> float:
     then = block(tracks.blocks, j, 0, READING, before, 1)
     earlier, now = block(tracks.blocks, j, 0, READING, before, 3), tag["reading"]
     far = abs(beyond(then, then, min(earlier, now), max(earlier, now))) > limit
-    known = not math.isnan(earlier + now) and _is_credible(tag, then)
+    known = not math.isnan(earlier + now) and is_credible(tag, then)
     return then - (earlier + now) / 2 if far and known and tag["state"] == NORMAL else 0.0
 
 
@@ -104,7 +104,7 @@ def _take_predictors(
             break
         source, lag = tags[model.sources[j, a]], model.lags[j, a]
         missing = math.isnan(source["reading"])
-        sound = source["state"] == NORMAL and _is_credible(source, source["reading"])
+        sound = source["state"] == NORMAL and is_credible(source, source["reading"])
         every |= 1 << a
         used |= (sound and age >= WARM * lag) << a
         blind |= missing or age < WARM * lag

@@ -8,7 +8,7 @@ from monitor.core.compiled import bindable, inlined, subroutine
 from monitor.methods.expected.blocks import CHANGE, KEPT, LATEST, LEVEL, closing
 from monitor.methods.expected.regression import Factors, Regressions
 from monitor.stages.process.evidence import furthest, name, start_afresh, suspicion, test
-from monitor.stages.process.expect import conclude, expect, take_as_normal
+from monitor.stages.process.expect import conclude, expect, is_credible, take_as_normal
 from monitor.stages.process.policy import AGED, Policy, decide, may_lead
 from monitor.stages.process.records import (
     AGE,
@@ -64,6 +64,8 @@ def advance(
             out[row, tag["column"]], out[row, values.shape[1] + tag["column"]] = expected, band
             test(tag, j, tracks, limits, closed, policy)
             busy |= tag["state"] != NORMAL or tag["ratio"] > 1
+            if votes and not (math.isnan(tag["reading"]) or is_credible(tag, tag["reading"])):
+                counts[CHARTED] = -policy.together_if_slow  # a wild reading lingers in the charts
             ratio = tag["ratio"] / tag["margin"] if tag["judged"] else 0.0
             if not (math.isnan(tag["reading"]) or ratio <= score):
                 score = ratio

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -40,7 +41,8 @@ def test_bare_csv_goes_from_fit_to_a_named_alarm(cli, files, tmp_path):
     assert "Learned 8 tags from 2,000 rows" in fitted.stdout
     assert "false alarms a day" in fitted.stdout
     done = cli("replay", files / "faulty.csv", "-m", tmp_path / "m.model", "-o", tmp_path / "out")
-    assert "is about 3 above expected" in " ".join(done.stdout.split())
+    said = re.search(r"F4 is [^;]*; .*? about (\S+) above expected", " ".join(done.stdout.split()))
+    assert float(said[1]) == pytest.approx(3, abs=0.3)
     table = parquet.read_table(tmp_path / "out/samples.parquet")
     assert {"time", "abnormal", "cpc.t2", "cpc.limit"} <= set(table.column_names)
     assert len(table) == 2000

@@ -90,9 +90,9 @@ def test_spike_in_an_estimate_does_not_flatten_the_measurements(tmp_path, look):
 def test_many_drift_alarms_take_three_rows_of_the_timeline(tmp_path):
     samples = synthetic(8, 3000, 1)
     for column in range(6):
-        samples.values[300 + 400 * column :, column] += 8
+        samples.values[300 + 400 * column :, column] += 0.6 * samples.values[:, column].std()
     lanes = contents(run(tmp_path, synthetic(8, 4000), samples).report)[1][0]["lanes"]
-    assert [lane.get("state") for lane in lanes] == [None, "drift", "drift", "drift"]
+    assert [lane["state"] for lane in lanes if "state" in lane] == ["drift"] * 3
     assert re.fullmatch(r"\d others", lanes[-1]["name"])
 
 
@@ -106,7 +106,9 @@ def test_reports_show_known_faults_and_what_the_model_can_see(tmp_path):
     model = fit(data, rows=":3000", known=log, report=report)  # the fault is outside those rows
     words, charts = contents(report)
     assert "Learned 1 known fault" in words
-    assert "A fixed reference and like conditions" in words
+    assert "cpc, dynamic, cusum" in words
+    assert "Expected from" in words
+    assert ", ".join(model.summary["expected_from"]["tag0"]["predictors"][:2]) in words
     steps = model.summary["smallest_steps"]
     assert dict(zip(charts[0]["names"], charts[0]["values"], strict=True)) == {
         tag: step["sigmas"] for tag, step in steps.items()

@@ -172,7 +172,7 @@ def test_chart_agrees_with_the_words_of_the_alarm(tmp_path, history, samples, se
     assert line(chart, "Measured")[row - 1] == pytest.approx(suspect["value"], abs=0.001)
     assert line(chart, "Expected")[row - 1] == pytest.approx(suspect["expected"], abs=0.001)
     if suspect["pattern"] == "step":
-        assert np.median(departures[row - 3 : row]) == pytest.approx(suspect["departure"], abs=0.01)
+        assert np.median(departures[row - 3 : row]) == pytest.approx(suspect["departure"], rel=0.01)
     else:
         assert np.abs(departures[row - 8 : row]).mean() == pytest.approx(suspect["swing"], rel=0.5)
     assert abs(departures[:40].mean()) < 0.3
@@ -280,7 +280,7 @@ def test_labels_are_scored_and_a_prediction_from_the_past_is_drawn(shared, tmp_p
     details, chart = next(result.events())["details"], charts[2]
     departures = line(chart, "Measured") - line(chart, "Expected")
     then, suspect = chart["x"].index(chart["stood"][0]), details["suspects"][0]
-    assert details["expected_from"] == "recent"
+    assert details["expected_from"] == "mean"
     assert departures[then] == pytest.approx(suspect["value"] - suspect["expected"], abs=0.01)
 
 

@@ -92,8 +92,8 @@ def test_biased_meter_takes_the_process_alarm_over_and_hides_nothing(metered):
         ("raised", "process"),
         ("raised", "instrument:F4"),
         ("cleared", "process"),
-        ("raised", "drift:T1"),
-        ("cleared", "drift:T1"),
+        ("raised", "process"),
+        ("cleared", "process"),
     ]
     assert outcome.events[2].message.startswith("Put down to an instrument")
     assert outcome.events[3].tags[0] == "T1"

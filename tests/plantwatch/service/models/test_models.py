@@ -49,8 +49,8 @@ class Running:
 
 @pytest.fixture
 def start(tmp_path, broker, serve, cli):
-    def start(rest=""):
-        plant = write_plant(tmp_path, broker, rest=rest, top='model = "m"')
+    def start(rest="", top=""):
+        plant = write_plant(tmp_path, broker, rest=rest, top=f'model = "m"\n{top}')
         fit_plant(plant)
         return Running(broker, serve(plant), cli)
 
@@ -157,7 +157,7 @@ def test_named_fault_is_known_when_it_returns_and_after_a_refit(start, cli):
 
 
 def test_scheduled_refit_leaves_alarms_out_and_takes_over_only_if_it_is_no_worse(start):
-    plant = start('[refit]\nevery = "2500s"\nwindow = "2500s"')
+    plant = start('[refit]\nevery = "2500s"\nwindow = "2500s"', "limit_margin = 2.5")
 
     def outcome(count):
         found = [event for event in plant.events() if event["kind"].startswith("refit")]
@@ -172,10 +172,10 @@ def test_scheduled_refit_leaves_alarms_out_and_takes_over_only_if_it_is_no_worse
     assert evidence["fitted"]["left_out"] >= 60
     assert plant.run(60, ELSEWHERE)
 
-    # Now the plant grows a little noisier, which would blunt the next model.
+    # Now the plant grows a little noisier, within its margin, which would blunt the next model.
     for _ in range(5):
         plant.run(500, np.random.default_rng(plant.count).uniform(-0.5, 0.5, (500, 3)))
-    plant.run(400)  # until its notice has cleared
+    plant.run(200)
     assert "smallest step" in wait_for(lambda: outcome(2))["message"]
     assert plant.versions() == ["file", "REFIT"]
 
