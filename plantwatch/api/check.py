@@ -20,6 +20,7 @@ from monitor.plant import Plant, Settings
 from monitor.plant.conversion import mixed_units, scales_a_rate
 from monitor.plant.equations import Operation
 from monitor.stages.balances.base import shared_settings
+from monitor.stages.process.settings import unused_settings
 from monitor.stages.registry import BUILT_IN, make_stages, stage_type
 
 
@@ -42,13 +43,14 @@ def check(
         model, status = model_status(file)
         unit = model.settle(file.plant) if model else file.plant
         sheet = Flowsheet(unit)
+        unused = unused_settings(unit, model.learned) if model else ()
         result = {
             "unit": unit.name,
             "inputs": list(unit.inputs),
             "stages": list(make_stages(unit)),
             "model": status,
             "balances": _balances(sheet, learned_noise(model)) if sheet.equations else None,
-            "warnings": _warnings(file, sheet),
+            "warnings": [*_warnings(file, sheet), *unused],
         }
     if live is not None:
         from plantwatch.api.check_live import check_live
